@@ -2,5 +2,6 @@
 
 from .estimator import Estimator
 from .model import FAULTS, NOISES, SensorModel
+from .trace import KINDS, Trace
 
-__all__ = ["FAULTS", "NOISES", "Estimator", "SensorModel"]
+__all__ = ["FAULTS", "KINDS", "NOISES", "Estimator", "SensorModel", "Trace"]

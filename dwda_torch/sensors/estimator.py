@@ -1,6 +1,7 @@
 """Streaming least squares over a network."""
 
 import math
+from collections.abc import Callable
 from typing import Any, cast
 
 import torch
@@ -11,7 +12,8 @@ from ..constraints import Constraint, checked_constraint, least_squares
 from ..network import connect
 from ..weights import Round, Trust, WeightRule
 from .context import Context
-from .observation import Observation, Seen, split
+from .observation import Observation, Seen, _tensor, split
+from .trace import KINDS, Trace
 
 # Trust needs time to find the sensors that were broken from the start, and what they put in until
 # then must not last. So in an agent's first rounds with data, its past counts only where nothing
@@ -62,7 +64,10 @@ class Estimator:
         follow_changes: bool = False,
         covariance: Any = None,
         weights: WeightRule | None = None,
+        sensitivity: float = 1,
     ) -> None:
+        if not 0 < sensitivity < math.inf:
+            raise ValueError(f"Expected a positive, finite sensitivity (got {sensitivity})")
         if memory is not None and not 1 <= memory < math.inf:
             raise ValueError(f"Expected a memory of at least 1 round, or None (got {memory})")
         if follow_changes and memory is None:
@@ -111,6 +116,34 @@ class Estimator:
         with torch.inference_mode():
             self._round(z, edge_index)
         return self.estimates
+
+    def replay(
+        self,
+        z: Any,
+        links: Callable[[int], Tensor | None] | None = None,
+        *,
+        total: int | None = None,
+    ) -> Trace:
+        """Run one round for each row of z [rows, n, p]."""
+        z = _tensor(z)
+        now = (self.estimates, self.informed, self.trust, self.expected, self.kind)
+        trace = Trace(*(part.new_empty(len(z), *part.shape) for part in now))
+        for t, row in enumerate(z):
+            self.update(row, links(t) if links else None)
+            for name, part in zip(Trace._fields, trace, strict=True):
+                part[t] = getattr(self, name)
+        return trace
+
+    @property
+    def expected(self) -> Tensor:
+        """What each sensor should have read in the last round [n, p]; NaN if unknown."""
+        unknown = ((self._observation.H != 0) & ~self._state["informed"].unsqueeze(1)).any(2)
+        return self._predicted().masked_fill(unknown, torch.nan).to(self._observation.dtype)
+
+    @property
+    def kind(self) -> Tensor:
+        """What each sensor is found to do [n], as an index into `KINDS`."""
+        return (self._network.trust() < 0.5).to(torch.int8) * KINDS.index("shift")
 
     @property
     def estimates(self) -> Tensor:
