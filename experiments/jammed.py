@@ -32,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     curves.set(xlabel="round", ylim=(-0.2, 0.52), title="The healthy sensors' estimates")
     curves.legend(loc="lower right", ncols=3)
     picture = network_picture(estimator.mixing_matrix(), estimator.trust)
-    network.imshow(picture[: picture.shape[1]])
+    network.imshow(picture)
     distrusted = estimator.trust < 0.5
     found = f"{distrusted[model.faulty].sum()} of {model.faulty.sum()} jammed"
     network.set_title(f"Distrusted: {found}, {distrusted[~model.faulty].sum()} healthy")

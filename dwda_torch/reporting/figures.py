@@ -1,23 +1,36 @@
 """Matplotlib figures. They use no pyplot, so they need no display and leave no global state."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
-from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from .labels import labels
 from .picture import layout
+from .plots import Log, lettering
 
-_MOST_POINTS, _MOST_LINES, _MOST_LABELS = 3000, 100, 60
+if TYPE_CHECKING:
+    from ..sensors.events import Event
+
+_MOST_LABELS, _NODE_WIDTH = 60, 20
+_MOST_ROWS, _MOST_PANELS, _COLUMNS, _LABEL_WIDTH = 24, 6, 3, 26
+# How many sound sensors of a large network stand beside the suspects.
+_FOR_CONTRAST = 5
+# In inches. Places are computed here, since a layout engine would double the time to draw.
+_WIDTH, _LEFT, _RIGHT, _ROW, _OVERVIEW, _PANEL = 12.0, 2.1, 0.3, 0.21, 1.7, 1.6
 
 
 def network_figure(
     edge_index: Tensor, n: int, *, marked: Sequence[int] = (), names: Sequence[str] | None = None
 ) -> Figure:
-    """A graph of up to a few hundred agents, with the `marked` ones in orange."""
+    """A graph of up to a few hundred agents, with the `marked` ones in orange.
+
+    Where there is no room for all `names`, only the marked agents get theirs.
+    """
     pairs = edge_index.T.tolist()
     places = layout(n, frozenset(map(tuple, pairs)))
     figure = Figure(figsize=(7, 7), layout="constrained")
@@ -25,10 +38,13 @@ def network_figure(
     axes.add_collection(LineCollection([places[pair] for pair in pairs], colors="0.7", lw=0.7))
     colours = np.where(np.isin(np.arange(n), marked), "tab:orange", "tab:blue")
     axes.scatter(places[:, 0], places[:, 1], c=colours.tolist(), s=min(80, 3000 / n), zorder=2)
-    if names is not None and n <= _MOST_LABELS:
-        for name, place in zip(names, places, strict=True):
-            offset = {"xytext": (5, 5), "textcoords": "offset points"}
-            axes.annotate(name, tuple(place), fontsize=7, parse_math=False, **offset)  # type: ignore[arg-type]
+    if names is not None:
+        short = labels(names, _NODE_WIDTH)
+        for agent in range(n) if n <= _MOST_LABELS else marked[:_MOST_LABELS]:
+            label, place = short[agent], tuple(places[agent])
+            axes.annotate(
+                label.text, place, (5, 5), textcoords="offset points", **lettering(label, 8)
+            )
     axes.set_axis_off()
     return figure
 
@@ -36,54 +52,66 @@ def network_figure(
 def replay_figure(
     clock: np.ndarray,
     readings: np.ndarray,
-    estimates: np.ndarray,
+    expected: np.ndarray,
     trust: np.ndarray,
     names: Sequence[str],
+    events: Sequence["Event"] = (),
 ) -> Figure:
-    """Readings against estimates, above a heat map of trust.
+    """A timeline of each sensor's faults, the readings, and the worst events from close up.
 
     Args:
-        readings: [times, columns].
-        estimates: What each node's estimate predicts for these readings, [times, columns].
-        trust: [times, nodes], NaN where a node has no reading.
+        clock: The time of each row, as datetime64 or as numbers.
+        readings: [rows, n], with NaN for gaps.
+        expected: What each sensor should have read, [rows, n].
+        trust: [rows, n].
+        events: The worst first.
     """
-    dated = clock.dtype.kind == "M"
-    times = dates.date2num(clock) if dated else clock.astype(float)
-    figure = Figure(figsize=(11, 9), layout="constrained")
-    top, bottom = figure.subplots(2, sharex=True, height_ratios=[1, 1.6])
-    stride = -(-len(times) // _MOST_POINTS)
-    columns = slice(None, None, -(-readings.shape[1] // _MOST_LINES))
-    for values, colour, label in ((readings, "0.65", "readings"), (estimates, "C0", "estimates")):
-        lines = top.plot(
-            times[::stride], values[::stride, columns].clip(-1e100, 1e100), color=colour, lw=0.5
-        )
-        lines[0].set_label(label)
-    top.legend(loc="upper left")
-    _zoom(top, estimates)
-    top.set_title("Readings and every sensor's estimate")
+    log = Log(clock, readings, expected, trust, labels(names, _LABEL_WIDTH))
+    worst, sensors = _one_each_first(events), _worst_sensors(log, events)
+    heights = [_ROW * max(len(sensors), 3), _OVERVIEW, *[_PANEL] * -(-len(worst) // _COLUMNS)]
+    above = [0.85, 0.45, 1.15, 0.95][: len(heights)]
+    total = sum(heights) + sum(above) + 0.55
+    bottoms = total - np.cumsum(np.add(heights, above))
+    figure = Figure(figsize=(_WIDTH, total), dpi=100)
 
-    # The least trust of each stretch, so that thinning hides no alarm.
-    starts = np.arange(0, len(times), stride)
-    edges = np.append(times[starts], times[-1] + (np.diff(times).min() if len(times) > 1 else 1))
-    rows = np.arange(len(names) + 1) - 0.5
-    least = np.fmin.reduceat(trust, starts).T
-    mesh = bottom.pcolormesh(edges, rows, least, cmap="viridis", vmin=0, vmax=1)
-    ticks = range(0, len(names), -(-len(names) // _MOST_LABELS))
-    bottom.set_yticks(ticks, [names[i][:24] for i in ticks], fontsize=7, parse_math=False)
-    bottom.invert_yaxis()
-    bottom.set(title="Trust (white: no reading)", ylabel="sensor")
-    figure.colorbar(mesh, ax=bottom, label="trust", aspect=40, pad=0.01)
-    if dated:
-        locator = dates.AutoDateLocator()
-        bottom.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+    def axes(row: int, left: float, width: float) -> Axes:
+        box = left / _WIDTH, bottoms[row] / total, width / _WIDTH, heights[row] / total
+        return figure.add_axes(box)
+
+    figure.suptitle(_headline(len(names), len(sensors), events), y=1 - 0.15 / total, fontsize=14)
+    timeline, overview = (axes(row, _LEFT, _WIDTH - _LEFT - _RIGHT) for row in (0, 1))
+    log.draw_timeline(timeline, sensors, events)
+    log.draw_readings(overview, sensors, worst)
+    for number, event in enumerate(worst, 1):
+        log.mark(timeline, sensors.index(event.sensor), event, str(number))
+        row, column = divmod(number - 1, _COLUMNS)
+        pitch = (_WIDTH - _RIGHT) / _COLUMNS
+        log.draw_event(axes(2 + row, column * pitch + 0.75, pitch - 0.75), event, f"{number}. ")
     return figure
 
 
-def _zoom(axes: Axes, estimates: np.ndarray) -> None:
-    """Keep wild readings from flattening the estimates."""
-    finite = estimates[np.isfinite(estimates)]
-    if finite.size:
-        low, high = np.quantile(finite, [0.005, 0.995])
-        if high > low:
-            bottom, top = axes.get_ylim()
-            axes.set_ylim(max(bottom, 2 * low - high), min(top, 2 * high - low))
+def _one_each_first(events: Sequence["Event"]) -> list["Event"]:
+    """The events that get a panel, in their order. One sensor's many do not hide another's."""
+    firsts = {event.sensor: place for place, event in reversed(list(enumerate(events)))}
+    places = sorted(
+        range(len(events)),
+        key=lambda k: (events[k].kind == "differs", firsts[events[k].sensor] != k),
+    )
+    return [events[place] for place in sorted(places[:_MOST_PANELS])]
+
+
+def _worst_sensors(log: Log, events: Sequence["Event"]) -> list[int]:
+    """The rows of the timeline: sensors with events, the worst first, and then the others."""
+    distrusted = ((log.trust < 0.5) & ~np.isnan(log.readings)).sum(0)
+    order = [event.sensor for event in (*_one_each_first(events), *events)]
+    order += np.argsort(-distrusted, kind="stable")[: np.count_nonzero(distrusted)].tolist()
+    suspects, n = list(dict.fromkeys(order)), len(distrusted)
+    rows = n if n <= _MOST_ROWS else min(_MOST_ROWS, len(suspects) + _FOR_CONTRAST)
+    return list(dict.fromkeys([*suspects, *range(n)]))[:rows]
+
+
+def _headline(n: int, shown: int, events: Sequence["Event"]) -> str:
+    failed = len({event.sensor for event in events if event.kind != "differs"})
+    found = f"Faults in {failed:,} of" if failed else "No fault found in"
+    part = "" if shown == n else f"; {shown} are shown{', the worst first' if failed else ''}"
+    return f"{found} {n:,} sensor{'s' * (n != 1)}{part}"

@@ -1,27 +1,47 @@
 """One object that writes a run to TensorBoard."""
 
+import io
 import itertools
+import os
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
-from torch.utils.tensorboard import SummaryWriter
 
 from ..analysis.regret import Regret
 from ..optim import DWDA
 from ..sensors import Estimator
 from .picture import network_picture
+from .writer import Time, Writer
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_DESCRIPTIONS = {
+    "error": "The root mean square distance of the agents' vectors from the truth.",
+    "disagreement": "The root mean square distance of the agents' vectors from their mean. "
+    "Agents can agree on a wrong value, so a low curve does not mean a good one.",
+    "distrusted": "How many agents have a trust below one half.",
+    "loss": "The mean of the agents' own losses.",
+    "regret/iterate": "The loss of an agent's decisions so far, less that of the best fixed "
+    "decision in hindsight; the mean over agents. It flattens once they have learned.",
+    "regret/average": "The regret of the running average of each agent's decisions.",
+    "weights": "The entries of the mixing matrix: the weight that an agent gives to a neighbour, "
+    "or to itself. A link near 0 is ignored.",
+    "trust": "Each agent's trust, from 0 to 1. Below one half it counts as distrusted.",
+    "network": "The graph at the last logged step, with its link weights and each agent's trust.",
+    "settings": "The settings of this run.",
+}
+
 
 def new_run_folder(root: str | PathLike[str], name: str) -> Path:
     """Create `root`/`name`-date-time, which is never an earlier run's folder."""
+    if _is_url(root):
+        raise ValueError(f"Expected a local folder for the runs (got the URL {root}); give a path")
     Path(root).mkdir(parents=True, exist_ok=True)
     stem = f"{name}-{time.strftime('%Y%m%d-%H%M%S')}"
     for attempt in itertools.count(1):
@@ -40,16 +60,27 @@ class Logger:
     Use it in a `with` block, or call `close`. Closing draws the network as it was last logged.
 
     Args:
-        folder: Where the event file goes; by default a new folder under `runs/`.
+        folder: Where the event file goes: a path, or a URL that `SummaryWriter` accepts. By
+            default a new folder under `runs/`.
         resume_at: The step from which this run replaces what the folder already holds.
+        names: The agents' names in the picture of the network; by default their numbers.
     """
 
     def __init__(
-        self, folder: str | PathLike[str] | None = None, *, resume_at: int | None = None
+        self,
+        folder: str | PathLike[str] | None = None,
+        *,
+        resume_at: int | None = None,
+        names: Sequence[str] | None = None,
     ) -> None:
-        self.folder = new_run_folder("runs", "run") if folder is None else Path(folder)
-        self._writer = SummaryWriter(str(self.folder), purge_step=resume_at, flush_secs=5)
-        self._last: tuple[int, Tensor, Tensor] | None = None
+        if folder is None:
+            folder = new_run_folder("runs", "run")
+        #: A `Path`, or the URL as it was given.
+        self.folder: Any = os.fspath(folder) if _is_url(folder) else Path(folder)
+        self._writer = Writer(str(self.folder), resume_at)
+        self._names = names
+        self._last: tuple[int, Time, Tensor, Tensor] | None = None
+        self.describe(_DESCRIPTIONS)
 
     def log(
         self,
@@ -60,6 +91,7 @@ class Logger:
         truth: Any = None,
         regret: Regret | None = None,
         among: Tensor | None = None,
+        time: Time = None,
     ) -> None:
         """Record the disagreement, weights and trust of an optimizer or estimator after a round.
 
@@ -68,8 +100,13 @@ class Logger:
             truth: The vector that every agent should reach; adds the root mean square error.
             regret: Adds the agents' mean regrets.
             among: A boolean mask of the agents that the curves cover; all by default.
+            time: As in `scalars`.
         """
         matrix, trust = learner.mixing_matrix(), learner.trust
+        if self._names is not None and len(self._names) != matrix.size(1):
+            raise ValueError(
+                f"Expected a name for each of the {matrix.size(1)} agents (got {len(self._names)})"
+            )
         x = _vectors(learner, len(trust))
         chosen = slice(None) if among is None else among
         x = x[chosen]
@@ -83,20 +120,29 @@ class Logger:
             curves["regret/iterate"] = regret.of_iterate[chosen].mean()
             curves["regret/average"] = regret.of_average[chosen].mean()
         curves["distrusted"] = (trust < 0.5).sum()
-        self.scalars(step, curves)
-        bins = torch.linspace(0, 1 + 1e-6, 41).numpy()
-        self._writer.add_histogram("weights", matrix.values().cpu(), step, bins=bins)
-        self._writer.add_histogram("trust", trust.cpu(), step, bins=bins)
-        self._last = step, matrix, trust
+        self.scalars(step, curves, time=time)
+        self._writer.shares({"weights": matrix.values(), "trust": trust}, step, time)
+        self._last = step, time, matrix, trust
 
-    def scalars(self, step: int, values: Mapping[str, Any]) -> None:
-        """Add a point to each named curve."""
-        for tag, value in values.items():
-            self._writer.add_scalar(tag, float(value), step)
+    def scalars(self, step: int, values: Mapping[str, Any], *, time: Time = None) -> None:
+        """Add a point to each named curve.
 
-    def figure(self, tag: str, figure: "Figure", step: int = 0) -> None:
-        """Add a matplotlib figure."""
-        self._writer.add_figure(tag, figure, step, close=False)
+        Args:
+            time: When the data was taken, for TensorBoard's "Wall" axis: a `datetime64` on the
+                local clock, or Unix seconds. By default now.
+        """
+        self._writer.scalars(values, step, time)
+
+    def figure(self, tag: str, figure: "Figure", step: int = 0) -> bytes:
+        """Add a matplotlib figure, and return it as a PNG."""
+        png = io.BytesIO()
+        figure.savefig(png, format="png", dpi="figure")
+        self._writer.image(tag, png.getvalue(), step, None)
+        return png.getvalue()
+
+    def describe(self, descriptions: Mapping[str, str]) -> None:
+        """Explain charts before they start, in Markdown, by their tag or its part before a "/"."""
+        self._writer.descriptions.update(descriptions)
 
     def settings(self, settings: Mapping[str, Any]) -> None:
         """Record the run's settings."""
@@ -105,22 +151,34 @@ class Logger:
     def text(self, tag: str, text: str) -> None:
         """Add plain text."""
         # TensorBoard renders Markdown and HTML, except in an indented block.
-        self._writer.add_text(tag, "\n".join(f"    {line}" for line in text.splitlines()))
+        self._writer.text(tag, "\n".join(f"    {line}" for line in text.splitlines()))
+
+    def flush(self) -> None:
+        """Write what is queued now, and not within the next five seconds."""
+        self._writer.flush()
 
     def close(self) -> None:
         """Draw the network and finish the file."""
-        if self._last is not None:
-            (step, matrix, trust), self._last = self._last, None
-            if matrix.size(0) == matrix.size(1):  # One process of several knows only its rows.
-                picture = network_picture(matrix, trust)
-                self._writer.add_image("network", picture, step, dataformats="HWC")
-        self._writer.close()
+        last, self._last = self._last, None
+        try:
+            if last is not None:
+                step, time, matrix, trust = last
+                if matrix.size(0) == matrix.size(1):  # One process of several knows only its rows.
+                    png = io.BytesIO()
+                    network_picture(matrix, trust, self._names).save(png, "png")
+                    self._writer.image("network", png.getvalue(), step, time)
+        finally:
+            self._writer.close()
 
     def __enter__(self) -> "Logger":
         return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def _is_url(folder: str | PathLike[str]) -> bool:
+    return "://" in os.fspath(folder)
 
 
 def _vectors(learner: DWDA | Estimator, n: int) -> Tensor:

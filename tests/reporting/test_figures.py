@@ -1,0 +1,108 @@
+import io
+from collections import namedtuple
+from itertools import combinations
+
+import numpy as np
+import pytest
+import torch
+from matplotlib import dates
+
+from dwda_torch.reporting import labels as labelling
+from dwda_torch.reporting.figures import network_figure, replay_figure
+from dwda_torch.reporting.labels import labels
+from dwda_torch.reporting.picture import network_picture
+from dwda_torch.reporting.series import line, stretches
+
+# A missing glyph is a warning.
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+
+Event = namedtuple("Event", "sensor start end kind size")
+NAMES = [
+    *(f"building_north_campus_floor_{k // 3}_room_{k % 3}_temperature_celsius" for k in range(6)),
+    *("x" * 40 + middle + "x" * 40 for middle in "ab"),
+    *("温度传感器一号", "温度传感器二号", "कमरा", "छत", "Süd", "Su\u0308d", "a b", "a\nb"),
+    *("", "#1", "$\\frac$", "\U0010fff0", "\U0010fff1"),
+]
+
+
+@pytest.mark.parametrize("fonts", ["installed", "matplotlib's only"])
+def test_names_stay_short_apart_and_drawable(fonts, monkeypatch):
+    if fonts != "installed":
+        own = labelling._installed()[:1]
+        monkeypatch.setattr(labelling, "_installed", lambda: own)
+    texts = [label.text for label in labels(NAMES, 20)]
+    assert len(set(texts)) == len(NAMES)
+    assert max(map(len, texts)) <= 24
+    assert "1_room_2" in texts[5]
+    assert texts[12] == "#13 Süd"
+    network_figure(torch.tensor([[0], [1]]), len(NAMES), names=NAMES).savefig(io.BytesIO())
+
+
+def test_a_name_that_some_font_has_is_left_as_it_is():
+    names = ["hall", "Außen", "Температура", "θ"]
+    assert [label.text for label in labels(names, 20)] == names
+
+
+def test_thinning_keeps_the_extremes_and_breaks_only_at_gaps():
+    values = np.zeros(30_000)
+    values[1::3] = values[2::3] = values[10_000:12_000] = np.nan
+    values[21] = 7
+    thin = line(np.arange(30_000.0), values, 100)
+    assert len(thin.times) < 110
+    assert np.nanmax(thin.high) == 7
+    (gap,) = np.flatnonzero(np.isnan(thin.mean))
+    assert thin.times[gap - 1] < 10_000 and thin.times[gap + 1] >= 12_000
+
+
+def test_stretches_end_at_a_gap():
+    times = np.r_[0:20, 100:120.0]
+    holds = (times < 2) | ((times > 17) & (times < 103))
+    assert stretches(times, holds, 100).tolist() == [[0, 1], [18, 19], [100, 102]]
+
+
+def drawn(z, events=(), clock=None):
+    clock = np.arange(len(z)) if clock is None else clock
+    names = [f"sensor {k}" for k in range(z.shape[1])]
+    figure = replay_figure(clock, z, np.full_like(z, 0.5), np.ones_like(z), names, events)
+    figure.draw_without_rendering()
+    return figure
+
+
+def test_unsynchronised_readings_are_drawn_on_their_times():
+    z = np.where(np.arange(300)[:, None] % 3 == np.arange(3), 1.0, np.nan)
+    z[151:, 1] += 4
+    clock = np.datetime64("2024-03-20T09:00") + np.arange(300) * np.timedelta64(1, "m")
+    figure = drawn(z, [Event(1, 151, 298, "shift", 4.0)], clock)
+    _, overview, panel = figure.axes
+    for sensor, curve in zip([1, 0, 2], overview.lines, strict=False):
+        np.testing.assert_allclose(curve.get_ydata(), z[sensor::3, sensor])
+        np.testing.assert_array_equal(curve.get_xdata(), dates.date2num(clock[sensor::3]))
+    shown = {curve.get_label(): set(curve.get_ydata()) for curve in panel.lines}
+    assert shown == {"reading": {1, 5}, "expected": {0.5}}
+    assert panel.texts[0].get_text() == "shift, size 4, from 2024-03-20 11:31"
+
+
+def test_of_500_sensors_the_worst_are_named_and_each_gets_a_panel():
+    events = [Event(499, k, k, "spike", 9.0) for k in range(10)]
+    events += [Event(sensor, 20, 30, "frozen", 1.0) for sensor in range(400, 300, -1)]
+    figure = drawn(np.random.default_rng(0).normal(size=(40, 500)), events)
+    worst = [f"sensor {k}" for k in (499, 400, 399, 398, 397, 396)]
+    ticks = figure.axes[0].get_yticklabels()
+    assert [tick.get_text() for tick in ticks[:6]] == worst
+    assert [panel.get_title("left")[3:] for panel in figure.axes[2:]] == worst
+    assert "101 of 500" in figure.get_suptitle()
+    boxes = [tick.get_window_extent() for tick in ticks]
+    assert not any(a.overlaps(b) for a, b in combinations(boxes, 2))
+
+
+@pytest.mark.parametrize("column", [[1], [np.nan] * 3, [1, 1.7e308, -np.inf, 1.7e308]])
+def test_odd_logs_are_drawn(column):
+    figure = drawn(np.array(column, dtype=float)[:, None], [Event(0, 0, 0, "spike", np.nan)])
+    assert np.isfinite([axes.get_ylim() for axes in figure.axes]).all()
+
+
+def test_the_half_link_at_an_agent_shows_the_weight_that_it_gives():
+    # Agent 0, at the top, listens to agent 1, which all but ignores it.
+    matrix = torch.tensor([[0.1, 0.9], [0.05, 0.95]]).to_sparse()
+    ink = 255 - np.array(network_picture(matrix, torch.ones(2)).convert("L"), dtype=float)
+    assert ink[300].sum() > 5 * ink[420].sum() > 0
