@@ -1,10 +1,22 @@
 """`dwda simulate`."""
 
+from __future__ import annotations
+
 import argparse
+import shlex
 from contextlib import ExitStack
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from .common import RULES, add_run_flags, limit_threads, number, table, tensorboard_command
+from .common import (
+    RULES,
+    add_run_flags,
+    limit_threads,
+    number,
+    printable,
+    table,
+    tensorboard_command,
+)
 from .graph_flags import (
     FAMILIES,
     SOURCE_HELP,
@@ -15,8 +27,14 @@ from .graph_flags import (
     warn_if_cut_off,
 )
 
-HELP = "Run weight rules side by side on a simulated sensor network with faults."
+if TYPE_CHECKING:
+    from .trial import Trial
+
+HELP = "Compare weight rules on simulated sensors with faults, or write a sample log of readings."
 _POINTS = 60
+_DEFAULT_RULES = ("trust", "doa", "uniform")
+# The paper's whole method, as a rule and a schedule.
+_PAPER = "doa", "sqrt"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,7 +47,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--fault",
-        default="jam",
         choices=["none", "jam", "late", "stuck", "noisy", "offset", "dead"],
         help="what a quarter of the sensors do (default: jam)",
     )
@@ -44,8 +61,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--rule",
         nargs="+",
         action="extend",
-        choices=RULES,
-        help="the weight rules to compare; doa is the paper's (default: trust doa uniform)",
+        choices=[*RULES, "paper"],
+        help="the weight rules to compare; paper is the paper's whole method, doa with "
+        "--schedule sqrt (default: trust doa uniform paper)",
     )
     add(
         "--schedule",
@@ -53,11 +71,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="run the optimizer on gradients alone; sqrt is the paper's (default: the Estimator)",
     )
     add("--rounds", type=number(int, 1), default=2000, help="(default: 2000)")
+    add(
+        "--readings-out",
+        metavar="FILE",
+        help="compare nothing, but write a log for `dwda estimate`: --rounds rows of --size "
+        "thermometers (default: 12), with a few faults unless --fault none",
+    )
     add_run_flags(parser)
     add_graph_source(parser)
 
 
 def run(args: argparse.Namespace) -> None:
+    if args.readings_out is None:
+        _compare(args)
+    else:
+        _write_sample(args)
+
+
+def _compare(args: argparse.Namespace) -> None:
     from ..files import check_outputs
 
     if args.checkpoint:
@@ -65,51 +96,109 @@ def run(args: argparse.Namespace) -> None:
     graph = graph_from_source(args.graph, args)
     check_rules(graph, args.rule or [])
 
+    from ..checkpoint import reading
     from ..reporting import Logger
     from ..sensors import SensorModel
     from .resume import Progress, digest
-    from .trial import Trial
+    from .trial import Trial, log_against_truth
 
     warn_if_cut_off(graph)
     limit_threads(graph.edges.shape[1])
-    n, rules = len(graph.names), list(dict.fromkeys(args.rule or ["trust", "doa", "uniform"]))
-    model = SensorModel(n, fault=args.fault, onset=args.rounds // 2, seed=args.seed)
+    n, fault = len(graph.names), args.fault or "jam"
+    model = SensorModel(n, fault=fault, onset=args.rounds // 2, seed=args.seed)
     links = links_by_round(graph, args.link_loss, args.seed)
-    trials = {rule: Trial(model, graph.edges, rule, args.schedule) for rule in rules}
-    settings = {
-        key: getattr(args, key) for key in ("fault", "link_loss", "schedule", "rounds", "seed")
-    }
-    settings.update(size=n, rules=rules, graph=digest(graph.edges, graph.delivery))
+    rules = list(dict.fromkeys(args.rule or _DEFAULT_RULES))
+    methods = {rule: _PAPER if rule == "paper" else (rule, args.schedule) for rule in rules}
+    if not args.rule and _PAPER not in methods.values():
+        methods["paper"] = _PAPER
+    trials = {name: Trial(model, graph.edges, *method) for name, method in methods.items()}
+    settings = {key: getattr(args, key) for key in ("link_loss", "schedule", "rounds", "seed")}
+    settings.update(fault=fault, size=n, rules=rules, graph=digest(graph.edges, graph.delivery))
     progress = Progress("simulate", args.checkpoint, settings)
+    # A checkpoint need not hold the trial that was added unasked. It then catches up.
+    behind = [name for name in trials if name not in (*rules, *(progress.state or ()))]
     if progress.state is not None:
-        for rule, trial in trials.items():
-            trial.load_state_dict(progress.state[rule])
+        with reading():
+            for name in trials.keys() - behind:
+                trials[name].load_state_dict(progress.state[name])
     folder = progress.folder(args.runs)
 
     with ExitStack() as stack:
-        loggers = {
-            rule: stack.enter_context(Logger(folder / rule, resume_at=progress.done + 1))
-            for rule in rules
-        }
-        for rule, logger in loggers.items():
-            logger.settings({**settings, "graph": Path(args.graph).name, "rule": rule})
+        loggers = {}
+        for name in (*trials, "oracle", "truth"):
+            first = 1 if name in behind else progress.done + 1
+            logger = Logger(folder / name, resume_at=first, names=graph.names)
+            loggers[name] = stack.enter_context(logger)
+        for name, (rule, schedule) in methods.items():
+            own = {"graph": Path(args.graph).name, "rule": rule, "schedule": schedule}
+            loggers[name].settings({**settings, **own})
 
-        def step(t: int) -> None:
+        def step(t: int, names: list[str]) -> None:
             z, up = model.read(t), links(t)
-            for rule, trial in trials.items():
-                trial.step(z, up)
-                if t == 0 or (args.rounds - 1 - t) % -(-args.rounds // _POINTS) == 0:
-                    trial.log(loggers[rule], t + 1)
+            for name in names:
+                trials[name].step(z, up)
+            if t == 0 or (args.rounds - 1 - t) % -(-args.rounds // _POINTS) == 0:
+                for name in names:
+                    trials[name].log(loggers[name], t + 1)
+                trials[names[0]].log_oracle(loggers["oracle"], t + 1)
+                log_against_truth(loggers["truth"], t + 1, model.theta, None)
 
-        progress.run(args.rounds, step, lambda: {k: v.state_dict() for k, v in trials.items()})
+        for t in range(progress.done if behind else 0):
+            step(t, behind)
+        progress.run(
+            args.rounds,
+            lambda t: step(t, list(trials)),
+            lambda: {name: trial.state_dict() for name, trial in trials.items()},
+        )
 
-    broken = int(model.faulty.sum())
     print(
-        f"{n} sensors, {broken} faulty ({args.fault}), {args.rounds} rounds, "
+        f"{n} sensors, {int(model.faulty.sum())} faulty ({fault}), {args.rounds} rounds, "
         f"true value {float(model.theta):g}\n"
     )
-    header = ["rule", "estimate", "error", "regret", "faulty distrusted", "healthy distrusted"]
-    rows = [[rule, *trial.summary()] for rule, trial in trials.items()]
-    print(table([header, *rows, ["oracle", *trials[rules[0]].oracle(), "", "", ""]]))
-    print("\nFigures are over the healthy sensors. The oracle pools their readings centrally.")
+    print(_results(trials, [name for name in methods if methods[name] == _PAPER]))
     print(f"See the curves: {tensorboard_command(folder)}")
+
+
+def _results(trials: dict[str, Trial], papers: list[str]) -> str:
+    header = ["rule", "estimate", "error", "regret", "faulty distrusted", "healthy distrusted"]
+    rows = [[name, *trial.summary()] for name, trial in trials.items()]
+    oracle = ["oracle", *next(iter(trials.values())).oracle(), "", "", ""]
+    lines = [table([header, *rows, oracle]), ""]
+    lines += [
+        f"'{name}' is the paper's own method: DOA's weights on gradients, with steps k / sqrt(t)."
+        for name in papers
+    ]
+    lines.append("Figures are over the healthy sensors. The oracle pools their readings centrally.")
+    return "\n".join(lines)
+
+
+def _write_sample(args: argparse.Namespace) -> None:
+    from ..files import check_outputs, check_table, write_table
+    from .sample_log import ROOMS, sample_log
+
+    unused = {
+        "--graph": args.graph != "regular",
+        "--fault": args.fault not in (None, "none"),
+        "--link-loss": args.link_loss,
+        **{f"--{key}": getattr(args, key) for key in ("rule", "schedule", "checkpoint")},
+        **{f"--{key}": getattr(args, key) for key in ("directed", "undirected", "delivery")},
+    }
+    if given := [flag for flag, value in unused.items() if value]:
+        raise ValueError(
+            f"--readings-out takes --size, --rounds, --seed and --fault none; drop {given[0]}"
+        )
+    path, n = args.readings_out, args.size or len(ROOMS)
+    check_outputs([path], [])
+    check_table(path, args.rounds, n)
+    log = sample_log(n, args.rounds, args.seed, faulty=args.fault is None)
+    write_table(path, "time", log.times, log.names, log.readings)
+    print(printable(f"Wrote {path}: {args.rounds} ten-minute temperatures from {n} made-up rooms."))
+    if log.faults:
+        rows = [
+            [log.names[sensor], log.times[start], log.times[end], kind, effect]
+            for sensor, start, end, kind, effect in log.faults
+        ]
+        print("These faults are in it:\n")
+        print(table([["sensor", "start", "end", "kind", "effect"], *rows]), end="\n\n")
+    command = shlex.join(["dwda", "estimate", path, "--out", "estimates.csv"])
+    print(printable(f"Try: {command}"))

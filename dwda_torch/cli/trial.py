@@ -15,6 +15,26 @@ from ..sensors.model import THETA_MAX
 from .common import make_rule
 
 _PAPER_LR = 0.25
+# TensorBoard sorts capitals first, so these two charts head its page.
+_ERROR, _ESTIMATE = "Against the truth/error (log10)", "Against the truth/estimate"
+_DESCRIPTIONS = {
+    _ERROR: "The root mean square error of the healthy sensors' estimates: -1 is 0.1, and -3 is "
+    "0.001. A good rule stays near `oracle`, which knows the healthy sensors and pools their "
+    "readings. `paper` is the paper's own method: DOA's weights on gradients.",
+    _ESTIMATE: "The mean of the healthy sensors' estimates, beside the run `truth`.",
+}
+
+
+def log_against_truth(logger: Logger, step: int, x: Tensor, truth: Tensor | None) -> None:
+    """Chart the mean of the estimates `x`, and their error if there is a `truth`."""
+    logger.describe(_DESCRIPTIONS)
+    logger.scalars(step, {_ESTIMATE: x.mean()})
+    if truth is not None:
+        logger.scalars(step, {_ERROR: _error(x, truth).log10()})
+
+
+def _error(x: Tensor, truth: Tensor) -> Tensor:
+    return (x - truth).square().mean().sqrt()
 
 
 class Trial:
@@ -46,6 +66,12 @@ class Trial:
     def log(self, logger: Logger, step: int) -> None:
         truth = self._model.theta
         logger.log(step, self._learner, truth=truth, regret=self._regret, among=self._healthy)
+        log_against_truth(logger, step, self._x.detach()[self._healthy], truth)
+
+    def log_oracle(self, logger: Logger, step: int) -> None:
+        best, truth = self._regret.best, self._model.theta
+        logger.scalars(step, {"error": _error(best, truth)})
+        log_against_truth(logger, step, best, truth)
 
     def summary(self) -> list[str]:
         """The mean estimate, error and regret, and how many of each kind are distrusted."""
@@ -73,4 +99,4 @@ class Trial:
         self._x.detach().copy_(state["x"])
 
     def _scored(self, x: Tensor) -> list[str]:
-        return [f"{x.mean():.4f}", f"{(x - self._model.theta).square().mean().sqrt():.4f}"]
+        return [f"{x.mean():.4f}", f"{_error(x, self._model.theta):.4f}"]

@@ -48,7 +48,7 @@ def result(output):
 
 
 def curve(root):
-    (folder,) = {path.parent for path in Path(root).rglob("events*") if "trust" not in path.parts}
+    folder = min(path.parent for path in Path(root).rglob("events*"))  # Of simulate's runs, "doa".
     points = EventAccumulator(str(folder)).Reload().Scalars("disagreement")
     return [(point.step, point.value) for point in points]
 
