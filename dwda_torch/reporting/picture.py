@@ -20,7 +20,7 @@ _MOST_NUMBERS = 40
 # A link is drawn as weak below this share of an even split among all that its receiver hears.
 _WEAK = 0.25
 # In pixels, before the picture is halved to smooth its lines.
-_SIDE, _MARGIN, _FOOTER = 1440, 130, 250
+_SIDE, _MARGIN, _FOOTER = 1440, 90, 290
 _TRUSTED, _DISTRUSTED = np.array([31, 119, 180]), np.array([230, 85, 13])
 _LINK, _WEAK_LINK = (110, 110, 110), (244, 170, 150)
 
@@ -39,7 +39,8 @@ def network_picture(
     kept = kept[np.argsort(-relative[kept], kind="stable")]
     pairs = np.searchsorted(shown, np.stack([sender[kept], receiver[kept]], axis=1))
     places = layout(len(shown), frozenset(map(tuple, pairs.tolist())))
-    places = _SIDE / 2 + (_SIDE / 2 - _MARGIN) * places
+    places = places - (places.max(0) + places.min(0)) / 2
+    places = _SIDE / 2 + (_SIDE / 2 - _MARGIN) * places / max(places.max(), 1e-9)
 
     image = Image.new("RGB", (_SIDE, _SIDE + _FOOTER), "white")
     draw = ImageDraw.Draw(image)
@@ -139,17 +140,18 @@ def _name(
 
 
 def _legend(draw: ImageDraw.ImageDraw, even: float, parts: list[str]) -> None:
-    def write(x: float, row: int, text: str) -> None:
-        _write(draw, (x, _SIDE + 30 + 60 * row), Label(text, None), 38, "lm")
+    """In letters that can still be read in TensorBoard's thumbnail, at a quarter of the size."""
+    rows = [_SIDE + 30 + 70 * row for row in range(4)]
+
+    def write(x: float, row: int, text: str, size: int = 54) -> None:
+        _write(draw, (x, rows[row]), Label(text, None), size, "lm")
 
     for x, trust, text in ((60, 1, "trusted"), (330, 0, "distrusted")):
-        _dot(draw, np.array([x, _SIDE + 30]), 18, trust)
+        _dot(draw, np.array([x, rows[0]]), 22, trust)
         write(x + 35, 0, text)
-    if parts:
-        write(590, 0, f"Shown: {', '.join(parts)}")
-    write(40, 1, "The half of a link next to an agent shows the weight")
-    write(40, 2, "that this agent gives to the other end:")
-    keys = (40, 1, "an even share"), (470, 3, "3 times that"), (860, 0, "under a quarter of it")
-    for x, relative, text in keys:
-        draw.line([(x, _SIDE + 210), (x + 100, _SIDE + 210)], **_stroke(relative, even))
+    write(660, 0, ", ".join(parts), 42)
+    write(40, 1, "The half of a link next to an agent shows the")
+    write(40, 2, "weight that it gives to the other end:")
+    for x, relative, text in ((40, 1, "even share"), (500, 3, "3 shares"), (900, 0, "under 1/4")):
+        draw.line([(x, rows[3]), (x + 100, rows[3])], **_stroke(relative, even))
         write(x + 120, 3, text)
