@@ -13,22 +13,22 @@ A run gets a new folder with TensorBoard events, NAME.png, curves.csv and result
 import argparse
 import csv
 import math
+import re
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field
 from itertools import groupby
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from tqdm import tqdm
 
 from dwda_torch.cli.common import number
 from dwda_torch.reporting import Logger, new_run_folder
+
+from .panels import Panel, arranged
 
 Item = TypeVar("Item")
 
@@ -49,40 +49,6 @@ def options(description: str | None, rounds: int | None = None) -> argparse.Argu
     add("--quick", action="store_true", help="a small run, to check that the script works")
     add("--out", type=Path, default=Path("runs"), help="holds the run's folder (default: runs)")
     return parser
-
-
-@dataclass
-class Panel:
-    """One plot. A curve is the mean over seeds, in a band from the least seed to the greatest."""
-
-    title: str
-    x: str
-    y: str
-    log: str
-    curves: list[tuple[str, np.ndarray, np.ndarray, dict[str, Any]]] = field(default_factory=list)
-
-    def curve(self, label: str, x: Any, values: Any, **style: Any) -> None:
-        """Add `values` [seeds, points], or [points] for no band. `style` goes to matplotlib."""
-        x, values = np.asarray(x, dtype=float), np.atleast_2d(np.asarray(values, dtype=float))
-        if values.shape[1:] != x.shape:
-            raise ValueError(f"Expected values of shape [seeds, {len(x)}] (got {values.shape})")
-        summary = np.stack([values.mean(0), values.min(0), values.max(0)])
-        self.curves.append((label, x, summary, style))
-
-    def draw(self, axes: Axes) -> None:
-        for label, x, (mean, low, high), style in self.curves:
-            (line,) = axes.plot(x, mean, label=label, **{"linewidth": 1.3, **style})
-            axes.fill_between(x, low, high, color=line.get_color(), alpha=0.15, linewidth=0)
-        if "x" in self.log:
-            axes.set_xscale("log")
-            places = sorted({place for _, x, _, _ in self.curves for place in x})
-            if len(places) <= 8:  # A short logarithmic axis would get labels that collide.
-                axes.set_xticks(places, [f"{place:g}" for place in places])
-                axes.set_xticks([], minor=True)
-        if "y" in self.log and any((summary > 0).any() for _, _, summary, _ in self.curves):
-            axes.set_yscale("log")
-        axes.set_title(self.title, fontsize=10)
-        axes.set(xlabel=self.x, ylabel=self.y)
 
 
 class Experiment:
@@ -157,18 +123,27 @@ class Experiment:
 
     def _write_curves(self) -> None:
         lines: list[Sequence[Any]] = [("panel", "curve", "x", "mean", "least", "greatest")]
+        runs: dict[str, Logger] = {}
         for panel in self.panels:
+            tag = f"{self.name}/{panel.title}"
             for label, x, summary, _ in panel.curves:
-                # TensorBoard's steps are whole numbers.
-                steps = x if (x == x.round()).all() else range(len(x))
+                # TensorBoard lays runs over each other, so each label is a run.
+                name = re.sub(r"[^\w ,=()+-]", "_", label)
+                if name not in runs:
+                    runs[name] = self._stack.enter_context(Logger(self.folder / name))
+                # Its steps are whole numbers.
+                whole = (x == x.round()).all() and np.isfinite(x).all()
+                steps = x if whole else range(len(x))
+                across = panel.x if whole else f"{panel.x} ({', '.join(f'{v:.3g}' for v in x)})"
+                runs[name].describe({tag: f"The mean over seeds of {panel.y}, against {across}."})
                 for step, place, values in zip(steps, x, summary.T, strict=True):
                     lines.append((panel.title, label, place, *values))
-                    self.logger.scalars(int(step), {f"{panel.title}/{label}": values[0]})
+                    runs[name].scalars(int(step), {tag: values[0]})
         _write_csv(self.folder / "curves.csv", lines)
         if self.panels:
-            figure = _figure(self.panels, min(self._columns, len(self.panels)))
-            figure.savefig(self.folder / f"{self.name}.png")
-            self.logger.figure(self.name, figure)
+            figure = arranged(self.panels, min(self._columns, len(self.panels)))
+            png = self.logger.figure(f"{self.name}/All panels", figure)
+            (self.folder / f"{self.name}.png").write_bytes(png)
 
     def _write_rows(self) -> None:
         flat = []
@@ -196,21 +171,6 @@ def exponent(x: Any, values: Any, start: float = 0.0) -> np.ndarray:
     logs, values = np.log(x[x >= start]), values[:, x >= start]
     logs -= logs.mean()
     return np.log(np.where(values > 0, values, np.nan)) @ logs / (logs @ logs)
-
-
-def _figure(panels: list[Panel], columns: int) -> Figure:
-    rows = math.ceil(len(panels) / columns)
-    figure = Figure(figsize=(4.2 * columns, 3.3 * rows), dpi=80, layout="constrained")
-    # One legend under the panels, if they can share it, hides no curve.
-    shared = columns > 1 and len({tuple(c[0] for c in panel.curves) for panel in panels}) == 1
-    for place, panel in enumerate(panels, 1):
-        panel.draw(axes := figure.add_subplot(rows, columns, place))
-        if panel.curves and not shared:
-            axes.legend(fontsize=8)
-    if shared:
-        lines = axes.get_legend_handles_labels()
-        figure.legend(*lines, loc="outside lower center", ncols=2 * columns, frameon=False)
-    return figure
 
 
 def _spread(values: np.ndarray) -> float:

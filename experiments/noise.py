@@ -17,10 +17,14 @@ def main(argv: Sequence[str] | None = None) -> Experiment:
         regrets = experiment.panel("Mean regret under DOA", y="regret", log="xy")
         scaled = experiment.panel("The same over sqrt(T)", y="regret / sqrt(T)", log="x")
         cases = {noise: Case(networks, paper_sensors(seeds, noise=noise)) for noise in NOISES}
-        for noise, trace in simulate(experiment, cases, DOA(BETA)).items():
+        apart = experiment.panel("Against the mean of the three", y="% more regret", log="x")
+        traces = simulate(experiment, cases, DOA(BETA))
+        mean = sum(trace.regret.mean(1) for trace in traces.values()) / len(traces)
+        for noise, trace in traces.items():
             regret = trace.regret.mean(1)
             regrets.curve(noise, trace.rounds, regret)
             scaled.curve(noise, trace.rounds, regret / trace.rounds**0.5)
+            apart.curve(noise, trace.rounds, 100 * (regret / mean - 1))
             growth = exponent(trace.rounds, regret, experiment.rounds / 10)
             experiment.row({"noise": noise, "regret": regret[:, -1], "exponent, T/10 to T": growth})
     return experiment

@@ -54,7 +54,7 @@ def main(argv: Sequence[str] | None = None) -> Experiment:
             for step, tried in steps.items():
                 won = [int(np.mean(runs[:tried], axis=1).argmin()) for runs in needed]
                 best = np.transpose([runs[i] for runs, i in zip(needed, won, strict=True)])
-                panels[step].curve(name, sizes, best, marker="o")
+                panels[step].curve(name, sizes, best)
                 experiment.row(
                     {
                         "graph": name,

@@ -44,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> Experiment:
             for label, rule in (("Metropolis", Metropolis()), ("DOA", DOA(BETA))):
                 traces = simulate(experiment, cases, rule, k=LARGE_K)
                 finals = [traces[value].regret[..., -1].mean(1) for value in values]
-                panel.curve(label, values, np.transpose(finals), marker="o")
+                panel.curve(label, values, np.transpose(finals))
                 for value, final in zip(values, finals, strict=True):
                     rows[value][f"regret, {label}"] = final
             for row in rows.values():

@@ -38,8 +38,12 @@ def main(argv: Sequence[str] | None = None) -> Experiment:
             cases = {name: Case(networks[name], model) for name in FAMILIES}
             traces[setting] = simulate(experiment, cases, rule, k=k)
             panel = experiment.panel(setting, y="mean regret")
+            # Seeds differ far more than graphs do, so compare the graphs within each seed.
+            extra = experiment.panel(f"{setting}: the difference", y="less the random graph's")
+            *_, reference = traces[setting].values()
             for name, trace in traces[setting].items():
                 panel.curve(name, trace.rounds, trace.regret.mean(1))
+                extra.curve(name, trace.rounds, (trace.regret - reference.regret).mean(1))
         for name in FAMILIES:
             finals = {setting: traces[setting][name].regret[..., -1].mean(1) for setting in traces}
             experiment.row({"graph": name, **finals})

@@ -2,6 +2,8 @@ import csv
 
 import numpy as np
 import pytest
+from matplotlib.colors import to_rgb
+from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from experiments.harness import Experiment, checkpoints, exponent, options
@@ -24,7 +26,7 @@ def test_curves_and_rows_reach_every_output(tmp_path, capsys):
     assert [float(last[name]) for name in ("x", "mean", "least", "greatest")] == [10, 5, 2, 8]
     (row,) = read(experiment.folder / "results.csv")
     assert float(row["error (sd)"]) == pytest.approx(18**0.5)
-    points = EventAccumulator(str(experiment.folder)).Reload().Scalars("error/a")
+    points = EventAccumulator(str(experiment.folder / "a")).Reload().Scalars("trial/error")
     assert [(point.step, point.value) for point in points] == [(1, 2), (10, 5)]
     assert "| a      | 5 ± 4.2 | 0.25 |" in capsys.readouterr().out
 
@@ -46,6 +48,17 @@ def test_a_failed_run_reports_nothing(tmp_path):
     with pytest.raises(ValueError, match="shape"), experiment_in(tmp_path) as experiment:
         experiment.panel("error").curve("a", [1, 2], [[1, 2, 3]])
     assert not list(experiment.folder.glob("*.csv"))
+
+
+def test_curves_that_coincide_can_all_be_seen(tmp_path):
+    with experiment_in(tmp_path) as experiment:
+        panel = experiment.panel("same", log="xy")
+        for label in "abc":
+            panel.curve(label, checkpoints(1000), checkpoints(1000))
+    pixels = np.array(Image.open(experiment.folder / "trial.png").convert("RGB"))
+    away_from_legend = pixels[:, pixels.shape[1] // 2 :]
+    for colour in ("C0", "C1", "C2"):
+        assert (abs(away_from_legend - 255 * np.array(to_rgb(colour))).sum(2) < 3).sum() > 30
 
 
 def test_the_exponent_of_a_power_law():
