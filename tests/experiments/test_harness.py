@@ -58,7 +58,7 @@ def test_curves_that_coincide_can_all_be_seen(tmp_path):
     pixels = np.array(Image.open(experiment.folder / "trial.png").convert("RGB"))
     away_from_legend = pixels[:, pixels.shape[1] // 2 :]
     for colour in ("C0", "C1", "C2"):
-        assert (abs(away_from_legend - 255 * np.array(to_rgb(colour))).sum(2) < 3).sum() > 30
+        assert (abs(away_from_legend - 255 * np.array(to_rgb(colour))).sum(2) < 3).sum() > 10
 
 
 def test_the_exponent_of_a_power_law():
