@@ -1,5 +1,6 @@
-"""Run every experiment of docs/paper.md, into one new folder."""
+"""Run the experiments of docs/paper.md, or those that you name, into one new folder."""
 
+import ast
 import os
 import subprocess
 import sys
@@ -14,12 +15,31 @@ from dwda_torch.reporting import new_run_folder
 
 from .harness import options
 
+#: Those of docs/paper.md.
 NAMES = ("regret", "jamming", "noise", "topology", "switching", "rate", "scaling", "comparison")
+
+
+def found() -> dict[str, str]:
+    """Every script of this folder that has a `main(argv)`, with the first line of its docstring."""
+    scripts = {}
+    for path in sorted(Path(__file__).parent.glob("[!_]*.py")):
+        module = ast.parse(path.read_text("utf-8"))
+        functions = [node for node in module.body if isinstance(node, ast.FunctionDef)]
+        if any(function.name == "main" and function.args.args for function in functions):
+            scripts[path.stem] = (ast.get_docstring(module) or "").partition("\n")[0]
+    return scripts
 
 
 def main(argv: Sequence[str] | None = None) -> Path:
     parser = options(__doc__)
     parser.prog = "python -m experiments"
+    scripts = found()
+    listing = "".join(f"\n  {name:<13}{line}" for name, line in scripts.items())
+    parser.epilog = (
+        f"experiments:{listing}\n\nOne that needs data or has options of its own runs alone, as\n"
+        "python -m experiments.NAME"
+    )
+    parser.add_argument("names", nargs="*", metavar="NAME", help="default: those of the paper")
     parser.add_argument(
         "--intel", type=Path, metavar="FOLDER", help="also replay the Intel lab data in this folder"
     )
@@ -29,17 +49,19 @@ def main(argv: Sequence[str] | None = None) -> Path:
         help="how many run at once (default: one for each core, up to 4; 1 if quick)",
     )
     args = parser.parse_args(argv)
+    if unknown := [name for name in args.names if name not in scripts]:
+        parser.error(f"there is no experiment {unknown[0]!r}; choose from {', '.join(scripts)}")
     if args.intel is not None and not args.intel.is_dir():
         parser.error(f"--intel: there is no folder {args.intel}")
     try:
-        folder = new_run_folder(args.out, "paper")
+        folder = new_run_folder(args.out, "experiments" if args.names else "paper")
     except OSError as error:
         parser.error(f"{error}; give --out a folder that can be written")
     shared = [f"--out={folder}", f"--seed={args.seed}"] + ["--quick"] * args.quick
     shared += [f"--seeds={args.seeds}"] if args.seeds else []
     # The user's data goes first, so that a mistake in it shows at once.
     runs = {} if args.intel is None else {"intel": ["--data", str(args.intel)]}
-    runs.update({name: [] for name in NAMES})
+    runs.update({name: [] for name in args.names or NAMES if name not in runs})
     started = time.perf_counter()
     jobs = args.jobs or (1 if args.quick else min(4, os.cpu_count() or 1))
     print(f"Running {', '.join(runs)}, {jobs} at a time", flush=True)

@@ -95,7 +95,7 @@ def test_under_doa_gamma_can_tend_to_one():
 def test_theorem_5_fails_for_equal_weights_at_the_smallest_nu():
     assert analysis.fixed_nu(graphs.star(5)) == 1
     tau = analysis.ergodic_coefficient(matrix(graphs.star(5), 5, Uniform()))
-    assert tau > 0.4 > analysis.tau_bound(5, 4, 1)
+    assert (tau, analysis.tau_bound(5, 4, 1)) == pytest.approx((0.6, 0))
 
 
 def test_tau_of_one_matrix_need_not_be_below_one():
@@ -107,7 +107,7 @@ def test_proposition_11_fails_on_a_directed_graph():
     graph = nx.cycle_graph(10, nx.DiGraph)
     graph.add_edges_from((j, 0) for j in range(1, 10))
     hops = nx.floyd_warshall_numpy(graph)
-    assert hops.max(0).min() == 1 < analysis.fixed_nu(graph) <= hops.max(1).min()
+    assert hops.max(0).min() == 1 < analysis.fixed_nu(graph) == 5 <= hops.max(1).min()
 
 
 def test_nu_can_exceed_the_diameter_of_every_graph_of_a_switching_network():
@@ -137,7 +137,9 @@ def test_the_network_error_bound_fails_for_a_long_window_at_the_smallest_nu():
         Bounds(n=3, R=R, L=1, gamma=gamma, nu=1, delta=delta, corrected=c).network_error
         for c in (False, True)
     )
-    assert printed < analysis.dual_distances(optimizer).max() < corrected
+    error = float(analysis.dual_distances(optimizer).max())
+    assert (error, printed) == pytest.approx((199, 188), abs=0.5)
+    assert error < corrected
 
 
 def test_theorems_4_and_6_and_the_network_error_fail_for_a_weak_link_in_a_long_window():

@@ -1,6 +1,7 @@
 import csv
 import math
 import sys
+from importlib import import_module
 from types import SimpleNamespace
 
 import pytest
@@ -34,6 +35,24 @@ def test_the_intel_replay_gets_the_folder_and_the_shared_options(tmp_path, monke
     with pytest.raises(SystemExit):
         everything.main(["--intel", str(tmp_path / "absent"), "--out", str(tmp_path)])
     assert "there is no folder" in capsys.readouterr().err
+
+
+def test_scripts_are_found_and_run_by_name(tmp_path, capsys):
+    scripts = everything.found()
+    assert set(everything.NAMES) < scripts.keys() and "harness" not in scripts
+    assert all(scripts.values())
+    folder = everything.main(["noise", "--quick", "--out", str(tmp_path)])
+    assert [run.name.split("-")[0] for run in folder.iterdir()] == ["noise"]
+    with pytest.raises(SystemExit):
+        everything.main(["nosie", "--out", str(tmp_path)])
+    assert "choose from" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", everything.found())
+def test_every_script_takes_the_shared_options(name, capsys):
+    with pytest.raises(SystemExit):
+        import_module(f"experiments.{name}").main(["--help"])
+    assert {"--quick", "--out", "--seed", "--seeds"} <= set(capsys.readouterr().out.split())
 
 
 def test_a_failure_in_another_process_stops_the_run(tmp_path, monkeypatch):
