@@ -1,17 +1,20 @@
 """Decentralized online learning for PyTorch."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+from ._moved import Finder
 
 if TYPE_CHECKING:
     from .agents import Agents
     from .constraints import Ball, Box, Simplex
-    from .mixing import DualMixing
-    from .optim import DWDA
+    from .network.mixing import DualMixing
+    from .optim import DWDA, clip_grad_norm_
     from .sensors import Estimator
     from .weights import DOA, Metropolis, PushSum, Trust, Uniform
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "DOA",
@@ -26,14 +29,17 @@ __all__ = [
     "Simplex",
     "Trust",
     "Uniform",
+    "clip_grad_norm_",
 ]
+
+sys.meta_path.append(Finder())
 
 # Names load on first use, so that `dwda --help` does not wait for torch.
 _HOMES = {
     "agents": ("Agents",),
     "constraints": ("Ball", "Box", "Simplex"),
-    "mixing": ("DualMixing",),
-    "optim": ("DWDA",),
+    "network.mixing": ("DualMixing",),
+    "optim": ("DWDA", "clip_grad_norm_"),
     "sensors": ("Estimator",),
     "weights": ("DOA", "Metropolis", "PushSum", "Trust", "Uniform"),
 }

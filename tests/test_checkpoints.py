@@ -68,7 +68,12 @@ def test_stored_checkpoints_open_whole_and_continue(version):
         opt.load_state_dict(state)
         if version == FORMAT:
             same_state(opt.state_dict(), state)
-        torch.testing.assert_close(advance(x, opt, range(40, 45)), later)
+        trust = opt.trust
+        # A migration keeps Trust's verdicts, but its judge may since have changed.
+        slack = {"atol": 0.02, "rtol": 0} if name == "trust" and version < FORMAT else {}
+        torch.testing.assert_close(advance(x, opt, range(40, 45)), later, **slack)
+        assert (opt.trust < 0.5).tolist() == (trust < 0.5).tolist()
+        assert (trust[-1] < 0.5) == (name == "trust")
     estimator, (state, later) = build_estimator(), stored["estimator"]
     estimator.load_state_dict(state)
     torch.testing.assert_close(estimate(estimator, range(40, 45)), later)

@@ -3,7 +3,8 @@
 import pytest
 import torch
 
-from dwda_torch import DWDA, DualMixing, chunks, graphs
+from dwda_torch import DWDA, DualMixing, graphs
+from dwda_torch.graphs import chunks
 from tests.helpers import RULES, descend, same_state
 
 

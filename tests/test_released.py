@@ -37,12 +37,12 @@ SETTINGS = {
     "silent adagrad": {"weights": PushSum(silent_loss=True)},
 }
 EVENTS = ["none", "skipped", "late", "frozen", "edited", "annealed", "switched", "precisions"]
-# Lost shares wait for whole groups, so it shows when a part of a group sits out.
+# Lost shares wait for whole groups, so it shows when a part of one sits out or starts again.
 CASES = [
     (name, event)
     for name in SETTINGS
     for event in EVENTS
-    if "silent" not in name or event not in ("skipped", "late", "frozen")
+    if "silent" not in name or event not in ("skipped", "late", "frozen", "edited")
 ]
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .. import running_sums
+from ..network import running_sums
 from ..weights import Round
 from .block import Block, Route
 from .ledger import Ledger
@@ -29,6 +29,7 @@ class Halo:
         #: For how many rounds in a row each rank has sent other blocks than this one's.
         self._strange: dict[int, int] = {}
         self.pieces = Pieces({})
+        self.sending: Tensor | None = None
         self._sources: Memo[tuple[Tensor, Tensor]] = Memo()
         self.forget()
 
@@ -143,7 +144,7 @@ class Halo:
         """
         links, device = round.links, heard.device
         assert round.up is not None
-        sending = round.scratch.get("sending", True) if self._silent else round.up
+        sending = (True if self.sending is None else self.sending) if self._silent else round.up
         places = ((links.sender < links.n) & sending).nonzero()[:, 0]
         rows = links.sender[places].long()
         shares = [(places, rows, heard[rows, 0])]

@@ -7,11 +7,11 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
-from ..checkpoint import require_same
+from ..checkpoint import FORMAT, require_same
 from ..graphs.convert import as_edge_index, checked_edges
 from ..graphs.links import Links
 from ..network import Network, check_directions, check_graph
-from ..weights import PushSum, Round, WeightRule
+from ..weights import Round, WeightRule
 from .block import Block, Route
 from .halo import Halo
 from .lockstep import Lockstep
@@ -43,7 +43,9 @@ class RemoteNetwork(Network):
         super().__init__(Links.of(incoming, len(block.agents), block.total), rule, dtype)
         self.stacked = block.total > world.size
         self.steps = Lockstep(timeout)
-        self._halo = Halo(block, isinstance(rule, PushSum), self._silent_loss)
+        self.first = block.agents.start
+        self._halo = Halo(block, rule.conserves_mass, rule.sends_blind)
+        self._round_edges = edges
         # Unlike atexit, this also runs in a child of multiprocessing, and never in a forked copy.
         Finalize(self, self.steps.close, exitpriority=0)
 
@@ -64,15 +66,16 @@ class RemoteNetwork(Network):
         route = self._home_route
         self.steps.start(Meeting(self._world, shared), route.sources | set(route.outgoing))
 
-    def mix(
-        self, round: Round, name: str, into: Tensor | None = None, discount: float = 1.0
-    ) -> Tensor:
-        if name in self._halo.pieces.blocks:
-            return self._halo.pieces.mix(round, name, into, discount)
-        return super().mix(round, name, into, discount)
+    def check_both_ways(self, round: Round, why: str) -> None:
+        edges = as_edge_index(self._round_edges, self._block.total)[0]
+        if link := Links.of(edges, self._block.total).one_way(None):
+            raise ValueError(f"{why}, but link {link[0]} -> {link[1]} has no opposite")
 
-    def mix_in_place(self, round: Round, name: str, block: Tensor, discount: float) -> bool:
-        return self._halo.pieces.mix_in_place(round, name, block, discount)
+    def mix(self, round: Round, name: str, discount: float = 1.0, recycle: bool = False) -> Tensor:
+        if name in self._halo.pieces.blocks:
+            weights = self.weights_for(round, name, discount)
+            return self._halo.pieces.mix(round, name, weights, recycle)
+        return super().mix(round, name, discount)
 
     def matrix(self) -> Tensor:
         """Rows are this rank's agents; columns are all agents, numbered as in the graph."""
@@ -87,10 +90,10 @@ class RemoteNetwork(Network):
         agents = self._block.agents
         return {**super().state_dict(), "block": _span(agents.start, self.n, self._block.total)}
 
-    def checked_state(self, saved: dict[str, Any]) -> dict[str, Any]:
+    def checked_state(self, saved: dict[str, Any], version: int = FORMAT) -> dict[str, Any]:
         saved = {"block": _span(0, saved["agents"], saved["agents"]), **saved}
         require_same("rank's share", saved["block"], self.state_dict()["block"])
-        return super().checked_state(saved)
+        return super().checked_state(saved, version)
 
     def restore(self, saved: dict[str, Any]) -> None:
         super().restore(saved)
@@ -106,11 +109,11 @@ class RemoteNetwork(Network):
         if self.steps.closed:
             raise RuntimeError("These Peers are closed; step before close(), inside the with block")
         if edge_index is None:
-            self._planned = self._home_route
+            self._planned, self._round_edges = self._home_route, self._edges
             return self.links, self.home
         if not isinstance(edge_index, Tensor):
             edge_index = as_edge_index(edge_index, self._block.total)[0]
-        edges = checked_edges(edge_index, self._block.total).cpu()
+        edges = self._round_edges = checked_edges(edge_index, self._block.total).cpu()
         self._planned, links, up = self._routes.get(self.links, [edges], lambda: self._split(edges))
         return links, up
 
@@ -119,13 +122,14 @@ class RemoteNetwork(Network):
         heard = sent = as_edge_index(edges, total)[0]
         if self.rule.needs_undirected:
             check_directions(self.rule, Links.of(heard, total), None)
-        if self._silent_loss:
+        if self.rule.sends_blind:
             sent = as_edge_index(torch.cat([heard, self._edges], dim=1), total)[0]
         route = self._block.route(heard, sent)
         return route, *self.links.locate(route.incoming.to(self.links.keys.device))
 
     def _expect(self, round: Round) -> None:
         super()._expect(round)
+        self._halo.sending = self._sending(round)
         route, links = self._planned, round.links
         present = self.steps.present(route.sources | set(route.outgoing))
         if gone := route.sources - present:

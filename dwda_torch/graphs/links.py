@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import chunks
+from . import chunks
+from .matrix import traced
 
 with warnings.catch_warnings():
     # torch says once a process that CSR is in beta, which users cannot act on.
@@ -71,6 +72,13 @@ class Links:
 
     def reduce(self, values: Tensor, how: str) -> Tensor:
         """Per-link values to one "sum", "min" or "max" a receiver."""
+        if traced(values):
+            shape = (self.n, *values.shape[1:])
+            places = self.receiver.long().view(-1, *[1] * (values.dim() - 1)).expand_as(values)
+            if how == "sum":
+                return values.new_zeros(shape).scatter_add(0, places, values)
+            start = values.new_full(shape, torch.inf if how == "min" else -torch.inf)
+            return start.scatter_reduce(0, places, values, f"a{how}")
         return torch.segment_reduce(values, how, offsets=self.offsets, unsafe=True)
 
     def spread(self, values: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ Each class maps a round number t = 0, 1, ... to the `edge_index` of that round. 
 on the seed and t alone, so a resumed run and every process of a distributed one see the same links.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import networkx as nx
@@ -13,6 +14,18 @@ from torch import Tensor
 
 from .convert import as_edge_index, checked_edges
 from .generators import in_range
+
+Schedule = Callable[[int], Any]
+
+
+def unscheduled(graph: Any) -> tuple[Any, Schedule | None]:
+    """Split a `graph` argument into a fixed graph and, if it is one, a schedule.
+
+    A schedule's fixed graph has every link that it can put up; None if it does not tell.
+    """
+    if not callable(graph) or hasattr(graph, "edge_index"):  # PyG's Data is callable too.
+        return graph, None
+    return getattr(graph, "possible", None), graph
 
 
 class LinkLoss:
@@ -52,6 +65,11 @@ class LinkLoss:
         if symmetric:
             self._draw = np.unique(np.sort(pairs, axis=0), axis=1, return_inverse=True)[1].ravel()
 
+    @property
+    def possible(self) -> Tensor:
+        """Every link that can be up."""
+        return self._edges
+
     def __call__(self, t: int) -> Tensor:
         draws = np.random.default_rng([self._seed, t]).random(len(self._draw))
         return self._edges[:, torch.from_numpy(draws[self._draw] >= self._loss)]
@@ -72,6 +90,11 @@ class Periodic:
         order = torch.from_numpy(np.random.default_rng(seed).permutation(len(pairs)))
         turn = order.to(pair.device)[pair] % window
         self._parts = [edges[:, turn == k] for k in range(window)]
+
+    @property
+    def possible(self) -> Tensor:
+        """Every link that can be up."""
+        return torch.cat(self._parts, dim=1)
 
     def __call__(self, t: int) -> Tensor:
         return self._parts[t % len(self._parts)]

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..checkpoint import FORMAT, checked_format, copied, reading, require_same
 from ..constraints import Constraint, checked_constraint, least_squares
 from ..network import connect
+from ..network.finite import Guard
 from ..weights import Round, Trust, WeightRule
 from .context import Context
 from .observation import Observation, Seen, _tensor, split
@@ -103,6 +104,7 @@ class Estimator:
                 f"Expected H with a leading dimension of {self._network.n}, one for each agent "
                 f"of this process (got {n})"
             )
+        self._guard = Guard(self._network.first)
         self._network.agree({"dimension": d, **self._settings()})
 
     def update(self, z: Any, edge_index: Tensor | None = None) -> Tensor:
@@ -196,6 +198,7 @@ class Estimator:
         credence = self._context.credence(seen)
         evidence = {"residual": seen.residual * credence.unsqueeze(1)}
         round = network.plan(edge_index, evidence, seen.losses, seen.present)
+        self._guard.silence(round)
         present = seen.present if round.active is None else round.active
         fresh = {"fresh": seen.sums.where(present.unsqueeze(1), 0)}
         if self._follow_changes:
@@ -203,7 +206,6 @@ class Estimator:
         round.active = present & (credence > 0)
         round.resolution = seen.resolution.maximum(self._context.step() * _OF_A_STEP)
         round.credence, round.moving = credence, self._memory is not None
-        network.announce(round)
         mixed, gain = self._exchange(round, fresh, self._context.outgoing(present))
 
         sums = mixed["sums"]
@@ -246,13 +248,14 @@ class Estimator:
             return torch.ones_like(self._state["age"]) if own is None else own
 
         def scaled(share: Tensor) -> dict[str, Tensor]:
-            factor = cast(Tensor, network.per_mass(share)).unsqueeze(1)
+            mass = network.rule.mass(round)
+            factor = (share if mass is None else share / mass).unsqueeze(1)
             return {name: factor * rows for name, rows in fresh.items()}
 
-        early = gain()
+        note, early = network.announce(round), gain()
         blocks = {"sums": self._discounted(), **other, **scaled(early)}
         # The blocks are narrow, so one product for all costs little more than one for each.
-        network.exchange(round, {"rows": torch.cat(list(blocks.values()), dim=1)})
+        network.exchange(round, note, {"rows": torch.cat(list(blocks.values()), dim=1)})
         parts = network.mix(round, "rows").split([rows.size(1) for rows in blocks.values()], dim=1)
         mixed, late = dict(zip(blocks, parts, strict=True)), torch.maximum(gain(), early)
         for name, rest in scaled(late - early).items():

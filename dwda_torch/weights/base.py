@@ -1,16 +1,15 @@
 """What a weight rule is, and what it sees of a round."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..checkpoint import Described
 from ..graphs.links import Links
-from ..mixing import DualMixing
-from ..settings import Described
+from ..graphs.matrix import Matrix, product
 
 
 class WeightRule(Described):
@@ -24,6 +23,12 @@ class WeightRule(Described):
     needs_losses = False
     #: Whether every link must be up in both directions or in neither.
     needs_undirected = False
+    #: Whether the first column announced is a mass, which no lost or late message may lose.
+    conserves_mass = False
+    #: Whether a sender is taken not to know which of its links are down.
+    sends_blind = False
+    #: Whether neighbours may lie, so that nothing they send can be taken at its word.
+    screens = False
 
     def announce(self, round: "Round") -> Tensor | None:
         """What each agent tells its neighbours, as [n] or [n, k]. It travels with the duals."""
@@ -40,6 +45,33 @@ class WeightRule(Described):
         """The share [n] of each agent's own gradient that enters its dual. None means all."""
         return None
 
+    # The rest is for the library's own rules.
+
+    def weigh_block(self, round: "Round", name: str, weights: Tensor) -> Tensor:
+        """The weights for one block of `round.received`, given those of `weigh`."""
+        return weights
+
+    def symmetric(self, round: "Round", heard: Tensor) -> Tensor:
+        """For `exact=True`: weights, at most those of `weigh`, that are the same both ways."""
+        raise NotImplementedError
+
+    def mass(self, round: "Round") -> Tensor | None:
+        """What [n] each agent's sums are stored divided by, after `weigh`. None means one."""
+        return None
+
+    def stepped(self, round: "Round", name: str, length: Callable[[], Tensor]) -> None:
+        """Hear that each agent has added a step of this length [n] to its row of a block."""
+
+    def for_own_judge(self) -> "WeightRule | None":
+        """If the rule judges agents: its twin for a caller that has better evidence than gradients.
+
+        That caller writes its verdicts to `agent_state("trust")` before the announcement.
+        """
+        return None
+
+    def migrate(self, learned: dict[str, Tensor], version: int) -> None:
+        """Bring the agents' state from an older checkpoint format up to date, in place."""
+
 
 @dataclass
 class Round:
@@ -50,42 +82,44 @@ class Round:
     up: Tensor | None
     #: Each agent's loss [n], if the caller gave it.
     losses: Tensor | None
-    #: Each agent's gradient, in named parts of shape [n, width].
-    gradients: dict[str, Tensor]
+    #: Each agent's gradient: one [n, width] tensor for each parameter group.
+    flat: dict[str, Tensor]
     #: Which agents have data this round; None if all do. The others' gradients and losses are 0.
     active: Tensor | None
     #: The float type of weights.
     dtype: torch.dtype
 
     # The rest is for the library's own rules and for the network.
-    layer: DualMixing
     per_agent: dict[str, Tensor]
     per_link: dict[str, Tensor]
     #: For each link, the row of a delivered tensor that came over it.
     source: Tensor
-    #: Set when the gradients are residuals in a unit common to all agents: their rounding error.
-    resolution: Tensor | None = None
-    #: With residuals: how far [n] an agent's record of them still counts against it.
-    credence: Tensor | float = 1.0
-    #: Whether the quantity to be learned may move.
-    moving: bool = True
+    #: The columns of each named part of a tensor in `flat`, if it has parts.
+    parts: dict[str, dict[str, slice]] = field(default_factory=dict)
+    #: The blocks that were delivered, this process's own rows first.
+    received: Mapping[str, Tensor] = field(default_factory=dict)
     #: Links heard and sent on, as known before the exchange, if `links` and `up` do not tell.
     degrees: tuple[Tensor, Tensor] | None = None
     #: How many rounds the neighbours had run ahead of this process.
     behind: int = 0
+    #: Links whose two ends may not have used each other's rows of one round; None if all did.
+    unpaired: Tensor | None = None
     #: What `mixing_matrix` shows, where that is not the result of `weigh`.
     shown: Tensor | None = None
-    scratch: dict[str, Tensor] = field(default_factory=dict)
-    #: What a rule passes from `announce` to `weigh` and `gain`.
-    memo: Any = None
+
+    @cached_property
+    def gradients(self) -> dict[str, Tensor]:
+        """Each agent's gradient, in named parts of shape [n, width]: one for each parameter."""
+        return {
+            part: rows[:, columns]
+            for name, rows in self.flat.items()
+            for part, columns in self.parts.get(name, {name: slice(None)}).items()
+        }
 
     @cached_property
     def squares(self) -> dict[str, Tensor]:
-        """The squared norm [n] of each part of the gradient."""
-        return {
-            name: torch.linalg.vector_norm(part, dim=1).square_().to(self.dtype)
-            for name, part in self.gradients.items()
-        }
+        """The squared norms [n] of each tensor in `flat`."""
+        return {name: _squares(rows).to(self.dtype) for name, rows in self.flat.items()}
 
     def agent_state(self, name: str, *shape: int, fill: float = 0.0) -> Tensor:
         """A lasting [n, *shape] tensor, to update in place."""
@@ -152,13 +186,20 @@ class Round:
         senders = self.links.sender if self.up is None else self.links.sender[self.up]
         return torch.bincount(senders, minlength=self.links.n).to(self.dtype)
 
+    def matrix(self, weights: Tensor) -> Matrix:
+        """Per-link weights as the matrix that multiplies a delivered tensor."""
+        return Matrix(self.links.offsets, self.links.receiver, self.source, weights)
+
     def mix(self, weights: Tensor, heard: Tensor, into: Tensor | None = None) -> Tensor:
         """Each agent's weighted sum of the rows it heard, added to `into` if that is given."""
-        matrix = torch.sparse_csr_tensor(
-            self.links.offsets,
-            self.source,
-            weights if weights.dtype == heard.dtype else weights.to(heard.dtype),
-            (self.links.n, heard.size(0)),
-            check_invariants=False,
-        )
-        return self.layer(heard, matrix, into=into)
+        rows = heard if heard.dim() == 2 else heard.reshape(heard.size(0), -1)
+        sums = product(rows, self.matrix(weights))
+        sums = sums if heard.dim() == 2 else sums.view(-1, *heard.shape[1:])
+        return sums if into is None else into.add_(sums)
+
+
+def _squares(rows: Tensor) -> Tensor:
+    if rows.size(1) == 1:
+        return (rows * rows).view(-1)
+    norms = torch.linalg.vector_norm(rows, dim=1)
+    return norms.mul_(norms)

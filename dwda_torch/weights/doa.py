@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .. import chunks
+from ..graphs import chunks
 from .base import Round, WeightRule
 
 _LARGEST = torch.finfo(torch.float64).max

@@ -48,7 +48,7 @@ def scores(round: Round, typical: Tensor, outdated: Tensor) -> Scores:
     power = round.agent_state("power")
     cap = (_CLIP * typical).masked_fill_(outdated, torch.inf)
     clip = _down_to(cap, size)
-    if round.resolution is not None:
+    if getattr(round, "resolution", None) is not None:
         # A wild first reading spoils everyone's first residuals, before any median can clip them.
         peak = round.agent_state("peak")
         torch.maximum(peak.mul_(1 - active / 4), size, out=peak)
@@ -62,7 +62,7 @@ def scores(round: Round, typical: Tensor, outdated: Tensor) -> Scores:
     # The last term stands in for the noise where there is none, or too few rounds to see it.
     noise = (power - drift).clamp_min_(0).addcmul_(power, rate.square())
     level = power.sqrt()
-    if round.resolution is None:
+    if getattr(round, "resolution", None) is None:
         excess = drift / noise.add_(drift, alpha=1 / _CLEAREST**2).mul_(rate)
     else:
         # Residuals share a unit, so the typical sensor's noise is the yardstick. But a sensor that

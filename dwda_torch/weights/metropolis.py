@@ -21,6 +21,9 @@ class Metropolis(WeightRule):
             "metropolis", lambda: complete_rows(round, neighbour_weights(round, heard))
         )
 
+    def symmetric(self, round: Round, heard: Tensor) -> Tensor:
+        return neighbour_weights(round, heard)
+
 
 def neighbour_weights(round: Round, degree: Tensor) -> Tensor:
     """The Metropolis weights, with zeros on the diagonal. Do not write to the result."""

@@ -35,7 +35,7 @@ class Probation:
         self._level_before = round.agent_state("level_before")
         self._usual_ratio = round.agent_state("usual_ratio", fill=1.0)
         # A residual does not grow for want of being heard, so steadiness excuses gradients only.
-        self._steadiness = own.steadiness * (round.resolution is None)
+        self._steadiness = own.steadiness * (getattr(round, "resolution", None) is None)
         self._steady = self._steadiness > _STEADY
         self._bar = torch.full_like(own.level, _STRICT).masked_fill_(self._steady, _LENIENT)
         self._lifted = [(s * (2 / _PATIENCE)).sub_(2).clamp_min_(0) for s in self._served]

@@ -20,8 +20,17 @@ class PushSum(WeightRule):
             either way.
     """
 
+    conserves_mass = True
+
     def __init__(self, *, silent_loss: bool = False) -> None:
         self.silent_loss = bool(silent_loss)
+
+    @property
+    def sends_blind(self) -> bool:  # type: ignore[override]
+        return self.silent_loss
+
+    def mass(self, round: Round) -> Tensor:
+        return round.agent_state("mass", fill=1.0)
 
     def announce(self, round: Round) -> Tensor:
         """The mass of each share, and the fraction of the whole that it is."""

@@ -6,15 +6,13 @@ from torch import Tensor
 from .base import Round, WeightRule
 from .evidence import Scores, scores
 from .median import Medians
-from .metropolis import complete_rows, neighbour_weights
 from .probation import Probation
+from .trusted_links import JudgedByCaller, TrustedLinks
 
 # Trust falls from one to zero between these multiples of the network's median score.
 _SAFE, _OUT = 5.0, 7.0
 # Beyond this multiple an agent counts as surprised, and can vouch for a neighbour that is too.
 _SURPRISED = 3.0
-# A distrusted agent still relays, on links with this share of their weight.
-_FLOOR = 0.2
 # After this many rounds without a message, an agent's medians are too old to judge by.
 _LONELY = 10
 
@@ -32,7 +30,7 @@ _GRACE, _GRACE_ROUNDS = 2.0, 30
 _EVEN = 2.0
 
 
-class Trust(WeightRule):
+class Trust(TrustedLinks):
     """Agents that disagree with the network far more than is typical stop contributing to it.
 
     Each agent scores its own gradients, or its residuals in the `Estimator`, and compares the
@@ -50,9 +48,10 @@ class Trust(WeightRule):
 
     def weigh(self, round: Round, heard: Tensor) -> Tensor:
         round.memo.hear(round, round.mix(round.neighbours(), heard).T.contiguous())
-        degree, trust = heard[:, 0], heard[:, 1]
-        kept = round.incoming(trust.mul(1 - _FLOOR).add_(_FLOOR))
-        return complete_rows(round, kept.mul_(neighbour_weights(round, degree)))
+        return super().weigh(round, heard)
+
+    def for_own_judge(self) -> WeightRule:
+        return JudgedByCaller(self)
 
     def gain(self, round: Round) -> Tensor:
         return round.memo.gain
@@ -62,7 +61,7 @@ class _Judge:
     """One round's verdicts: first from an agent's own record, then with its neighbours' news."""
 
     def __init__(self, round: Round) -> None:
-        self._residuals = round.resolution is not None
+        self._residuals = getattr(round, "resolution", None) is not None
         self._trust = round.agent_state("trust", fill=1.0)
         self._lonely = round.agent_state("lonely", fill=_LONELY + 1)
         # The neighbours' mean degree over the agent's own.
@@ -88,7 +87,10 @@ class _Judge:
         if round.active is not None:
             voting, witness = voting * round.active, witness * round.active
         # Gossip with equal weights would count a hub's vote once for each of its links.
-        say, age = self._skew.clamp_max(1), None if round.moving else self._own.rounds
+        say, age = (
+            self._skew.clamp_max(1),
+            None if getattr(round, "moving", True) else self._own.rounds,
+        )
         votes = self._medians.message(tracked, voting, say, age)
         #: What the agents announce, one row for each quantity.
         self.message = torch.stack([degree, self._trust, witness, witness * surprise, *votes])
@@ -98,7 +100,11 @@ class _Judge:
         degrees, _, witnesses, surprise = sums[:4]
         self._medians.hear(sums[4:].add_(self.message[4:]))
         # If the trusted neighbours are all as surprised, the world has changed, not the agent.
-        shock = surprise.div_(witnesses).nan_to_num_(0).exp_() if round.moving else 1.0
+        shock = (
+            surprise.div_(witnesses).nan_to_num_(0).exp_()
+            if getattr(round, "moving", True)
+            else 1.0
+        )
         alone = degrees == 0
         self._lonely.add_(1).mul_(alone)
         self._weigh_up(shock)

@@ -8,7 +8,7 @@ sum starts again from zero then, which keeps it exact in a long run.
 import torch
 from torch import Tensor
 
-from .weights import Round
+from ..weights import Round
 
 
 def relay(

@@ -9,19 +9,20 @@ from torch import Tensor
 
 from .settings import spelled
 
-#: Raise this when the layout changes, and migrate every older layout in `checked_format`.
-FORMAT = 1
+#: Raise this when a layout changes, and migrate every older one where it is loaded.
+FORMAT = 2
 
 
-def checked_format(saved: Any, kind: str) -> None:
-    """Raise unless `saved` is the state of a `kind`, in a format that this release reads."""
+def checked_format(saved: Any, kind: str) -> int:
+    """The format of `saved`. Raise unless it is the state of a `kind` that this release reads."""
     if not isinstance(saved, dict) or saved.get("kind") != kind:
         raise ValueError(f"This is not a checkpoint of {kind}; pass what its state_dict() returned")
-    if saved["format"] != FORMAT:
+    if saved["format"] not in range(1, FORMAT + 1):
         raise ValueError(
             f"The checkpoint has format version {saved['format']}, newer than the version "
             f"{FORMAT} that this release reads; upgrade dwda-torch"
         )
+    return int(saved["format"])
 
 
 def require_same(what: str, saved: Any, ours: Any) -> None:

@@ -8,7 +8,8 @@ from torch_geometric import EdgeIndex
 from torch_geometric.nn import MessagePassing
 from torch_geometric.typing import Adj, OptTensor
 
-from . import chunks
+from ..graphs import chunks
+from ..graphs.matrix import Matrix, product
 
 # Rows up to this long are summed fastest by the embedding kernel, longer ones by CSR addmm.
 _SHORT_ROW = 4096
@@ -51,6 +52,10 @@ class DualMixing(MessagePassing):
         edge_index, edge_weight = _prepared(y, edge_index, edge_weight)
         # propagate_type: (y: Tensor, edge_weight: OptTensor, into: OptTensor)
         return self.propagate(edge_index, y=y, edge_weight=edge_weight, into=into)
+
+    def mix(self, y: Tensor, matrix: Matrix, out: OptTensor = None) -> Tensor:
+        """The optimizer's way in: the fused product alone, without checks or autograd."""
+        return product(y, matrix, out)
 
     def message(self, y_j: Tensor, edge_weight: OptTensor) -> Tensor:
         return y_j if edge_weight is None else edge_weight.view(-1, 1) * y_j

@@ -4,17 +4,21 @@ A caller runs `plan`, `announce`, `exchange`, and then `mix` for each block it s
 """
 
 import warnings
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..checkpoint import FORMAT, copied, require_same
+from ..graphs.convert import as_edge_index, checked_edges, cut_off, listing
+from ..graphs.links import Links
+from ..graphs.matrix import product
+from ..graphs.switching import Schedule, unscheduled
+from ..weights import Round, WeightRule
 from . import running_sums
-from .checkpoint import copied, require_same
-from .graphs.convert import as_edge_index, checked_edges, cut_off, listing
-from .graphs.links import Links
-from .mixing import DualMixing
-from .weights import PushSum, Round, WeightRule
+
+Blocks = dict[str, Tensor]
 
 
 class Elsewhere:
@@ -34,10 +38,13 @@ def connect(
         return graph.network(rule, device, dtype)
     if not n:
         raise ValueError("Expected a leading dimension with one row for each agent (got none)")
-    edges, n = as_edge_index(graph, n)
+    graph, schedule = unscheduled(graph)
+    told = schedule is None or graph is not None
+    edges, n = as_edge_index(graph if told else [[], []], n)
     links = Links.of(edges.to(device), n)
-    check_graph(edges, n, rule, links)
-    return Network(links, rule, dtype)
+    if told:
+        check_graph(edges, n, rule, links)
+    return Network(links, rule, dtype, schedule)
 
 
 def check_graph(edges: Tensor, n: int, rule: WeightRule, links: Links) -> None:
@@ -68,89 +75,115 @@ class Network:
     remote = False
     #: Whether the caller's tensors have a leading dimension of agents.
     stacked = True
+    #: The graph's number for the first agent of this process.
+    first = 0
+    #: Gives the links of a round for which the caller names none.
+    schedule: Schedule | None = None
+    #: Computes P y. The optimizer puts its `DualMixing` here, which wraps the same kernel.
+    product: Callable[..., Tensor] = staticmethod(product)
 
-    def __init__(self, links: Links, rule: WeightRule, dtype: torch.dtype) -> None:
+    def __init__(
+        self, links: Links, rule: WeightRule, dtype: torch.dtype, schedule: Schedule | None = None
+    ) -> None:
         self.rule, self.dtype, self.n = rule, dtype, links.n
         self.device = links.keys.device
-        self.layer = DualMixing()
-        self.links = links
+        self.links, self.schedule = links, schedule
         #: The links of the graph given at the start, among all seen since; None if the same.
         self.home: Tensor | None = None
-        self.per_agent: dict[str, Tensor] = {}
-        self.per_link: dict[str, Tensor] = {}
+        self.per_agent: Blocks = {}
+        self.per_link: Blocks = {}
         self.rounds = 0
+        #: This round's announcements as they arrived, and the rule's weights.
+        self.heard = self.weights = torch.empty(0)
         self._last: Tensor | None = None
-        self._warned = False
+        self._spare: Blocks = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_spare": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_spare": {}, **state})
 
     def agree(self, settings: dict[str, Any]) -> None:
         """Check that all processes run with these shapes and settings. One process does."""
 
     def plan(
-        self,
-        edge_index: Any,
-        gradients: dict[str, Tensor],
-        losses: Any,
-        active: Tensor | None = None,
+        self, edge_index: Any, flat: Blocks, losses: Any, active: Tensor | None = None
     ) -> Round:
         """Check a round's input and describe the round. No state changes."""
+        if edge_index is None and self.schedule is not None:
+            edge_index = self.schedule(self.rounds)
         links, up = self._route(edge_index)
-        round = Round(
-            links=links,
-            up=up,
-            losses=self._checked_losses(losses),
-            gradients=gradients,
-            active=active,
-            dtype=self.dtype,
-            layer=self.layer,
-            per_agent=self.per_agent,
-            per_link=self.per_link,
-            source=links.sender,
+        losses = self._checked_losses(losses)
+        return Round(
+            links, up, losses, flat, active, self.dtype, self.per_agent, self.per_link, links.sender
         )
-        self._screen(round)
-        return round
 
-    def announce(self, round: Round) -> None:
-        """Start the round: the rule looks at each agent's own data."""
+    def check_both_ways(self, round: Round, why: str) -> None:
+        """Raise if a link of this round has no opposite."""
+        if link := round.links.one_way(round.up):
+            raise ValueError(f"{why}, but link {link[0]} -> {link[1]} has no opposite")
+
+    def announce(self, round: Round) -> Tensor:
+        """Start the round: the rule looks at each agent's own data, and says what to tell."""
         if round.links is not self.links:
             self._grow(round.links)
         self._expect(round)
         note = self.rule.announce(round)
-        round.scratch["note"] = self.links.keys.new_empty(self.n, 0) if note is None else note
+        return self.links.keys.new_empty(self.n, 0) if note is None else note
 
-    def exchange(self, round: Round, blocks: dict[str, Tensor]) -> None:
+    def exchange(self, round: Round, note: Tensor, blocks: Blocks) -> None:
         """Send the announcement and the [n, width] blocks, and let the rule weigh the links."""
-        heard, blocks = self._deliver(round, round.scratch["note"], blocks)
-        weights = self.rule.weigh(round, heard)
+        self.heard, round.received = self._deliver(round, note, blocks)
+        self.weights = weights = self.rule.weigh(round, self.heard)
         if weights.shape != round.source.shape:
             raise ValueError(
                 f"Expected {type(self.rule).__name__}.weigh to return one weight a link, "
                 f"{list(round.source.shape)} (got {list(weights.shape)})"
             )
-        round.scratch.update(blocks, weights=weights)
         self._last = weights if round.shown is None else round.shown
         self.rounds += 1 + round.behind
 
-    def mix(
-        self, round: Round, name: str, into: Tensor | None = None, discount: float = 1.0
-    ) -> Tensor:
-        """Return discount * P @ block, added to `into` if that is given."""
-        weights = round.scratch["weights"]
-        return round.mix(
-            weights if discount == 1 else discount * weights, round.scratch[name], into
-        )
+    def follow_up(self, round: Round, rows: Tensor) -> Tensor:
+        """Send [n, k] more over the same links, and return a table that `round.source` indexes.
 
-    def mix_in_place(self, round: Round, name: str, block: Tensor, discount: float) -> bool:
-        """Try to overwrite the block that was sent with the result of `mix`; say if it worked.
-
-        It does not where agents read each other's rows from the same tensor.
+        A row that does not arrive is zero. It is not for a rule that conserves mass.
         """
-        return False
+        return rows
 
-    def per_mass(self, gain: Tensor | None) -> Tensor | None:
-        """Convert a gain [n] to the stored duals, which push-sum keeps divided by the mass."""
-        if not isinstance(self.rule, PushSum):
-            return gain
-        return (1 if gain is None else gain) / self.per_agent["mass"]
+    def mix(self, round: Round, name: str, discount: float = 1.0, recycle: bool = False) -> Tensor:
+        """Return discount * P @ block.
+
+        With `recycle` the caller gives up the block that it sent, whose memory then holds this
+        result or the next one. On large blocks fresh memory costs more than the arithmetic.
+        """
+        rows, out = round.received[name], None
+        if recycle and rows.size(0) == self.n and not self.rule.sends_blind:
+            out, self._spare[name] = self._spare.get(name), rows
+            out = torch.empty_like(rows) if out is None or out is rows else out
+        return self.product(rows, round.matrix(self.weights_for(round, name, discount)), out)
+
+    def weights_for(self, round: Round, name: str, discount: float) -> Tensor:
+        """The per-link weights that `mix` applies."""
+        weights = self.rule.weigh_block(round, name, self.weights)
+        return weights if discount == 1 else discount * weights
+
+    def post(self, blocks: Callable[[], Blocks]) -> None:
+        """Hear which blocks the next round will send, so that they could leave now.
+
+        They still hold if `exchange` gets the very same tensors, unwritten since.
+        """
+
+    def release(self) -> None:
+        """Drop recycled memory, since the caller's blocks are changing their shape or type."""
+        self._spare.clear()
+
+    def forget(self, names: list[str]) -> None:
+        """Drop what is kept under "anything/name", since these blocks have other columns now."""
+        endings = tuple(f"/{name}" for name in names)
+        for state in (self.per_agent, self.per_link):
+            for key in [key for key in state if key.endswith(endings)]:
+                del state[key]
 
     def trust(self) -> Tensor:
         """A copy of each agent's trust [n]; one if the rule keeps none."""
@@ -192,8 +225,8 @@ class Network:
             "last": self._last,
         }
 
-    def checked_state(self, saved: dict[str, Any]) -> dict[str, Any]:
-        """A private copy of a saved state, if it belongs to this graph and rule."""
+    def checked_state(self, saved: dict[str, Any], version: int = FORMAT) -> dict[str, Any]:
+        """A private, up-to-date copy of a saved state, if it belongs to this graph and rule."""
         saved = copied({key: saved[key] for key in self.state_dict()}, self.device)
         require_same("number of agents", saved["agents"], self.n)
         require_same("weight rule", saved["rule"], self.rule.describe())
@@ -207,6 +240,8 @@ class Network:
         for kind, rows in (("per_agent", self.n), ("per_link", len(saved["links"]))):
             for name, value in saved[kind].items():
                 require_same(f"length of {name!r}", len(value), rows)
+        if version < FORMAT:
+            self.rule.migrate(saved["per_agent"], version)
         return saved
 
     def restore(self, saved: dict[str, Any]) -> None:
@@ -215,10 +250,6 @@ class Network:
         self.home, self.rounds, self._last = saved["home"], saved["rounds"], saved["last"]
         self.per_agent, self.per_link = saved["per_agent"], saved["per_link"]
         self._cast()
-
-    @property
-    def _silent_loss(self) -> bool:
-        return isinstance(self.rule, PushSum) and self.rule.silent_loss
 
     def _cast(self) -> None:
         for name, value in self.per_agent.items():
@@ -235,25 +266,25 @@ class Network:
         check_directions(self.rule, links, up)
         return links, up
 
+    def _sending(self, round: Round) -> Tensor | None:
+        """The links that a blind sender sends on; None for all."""
+        return None if self.home is None or round.up is None else self.home | round.up
+
     def _expect(self, round: Round) -> None:
         """Set `round.degrees`, where the links that are up do not give them."""
-        if not self._silent_loss:
-            return
-        senders = round.links.sender
-        if self.home is not None and round.up is not None:
-            round.scratch["sending"] = self.home | round.up
-            senders = senders[round.scratch["sending"]]
-        round.degrees = round.in_degree(), torch.bincount(senders).to(self.dtype)
+        if self.rule.sends_blind:
+            senders, sending = round.links.sender, self._sending(round)
+            senders = senders if sending is None else senders[sending]
+            round.degrees = round.in_degree(), torch.bincount(senders).to(self.dtype)
 
     def _deliver(
-        self, round: Round, note: Tensor, blocks: dict[str, Tensor]
-    ) -> tuple[Tensor, dict[str, Tensor]]:
+        self, round: Round, note: Tensor, blocks: Blocks
+    ) -> tuple[Tensor, Mapping[str, Tensor]]:
         """Return the announcement and the blocks, in rows that `round.source` indexes."""
-        if not self._silent_loss:
+        if not self.rule.sends_blind:
             return note, blocks
-        places = torch.arange(len(round.links), device=note.device)
-        if "sending" in round.scratch:
-            places = places[round.scratch["sending"]]
+        places, sending = torch.arange(len(round.links), device=note.device), self._sending(round)
+        places = places if sending is None else places[sending]
         rows = round.links.sender[places]
         return running_sums.relay(round, note, blocks, places, rows, note[rows, 0])
 
@@ -280,35 +311,3 @@ class Network:
             f"Expected losses of shape [{self.n}], one for each agent, not their sum or mean "
             f"(got {list(losses.shape)})"
         )
-
-    def _screen(self, round: Round) -> None:
-        """Silence the agents whose gradient or loss is not finite."""
-        # Squared norms above this would overflow the sums within a long run.
-        limit = torch.finfo(self.dtype).max * 1e-8
-        total = 0.0 if round.losses is None else round.losses.dot(round.losses).item()
-        for part in round.gradients.values():
-            flat = part.flatten()
-            total += flat.dot(flat).item()
-        if total < limit:
-            return
-        good = torch.ones(self.n, dtype=torch.bool, device=round.source.device)
-        for squares in round.squares.values():
-            good &= squares < limit
-        if round.losses is not None:
-            good &= round.losses.isfinite()
-        if good.all():
-            return
-        if not self._warned:
-            warnings.warn(
-                f"The gradient or loss of agents {listing((~good).nonzero()[:, 0].tolist())} is "
-                "NaN, infinite or overflowing. Such an agent contributes nothing in that round; "
-                "this is reported once",
-                RuntimeWarning,
-                stacklevel=2,
-            )
-            self._warned = True
-        round.active = good if round.active is None else round.active & good
-        round.gradients = {k: g.where(good.unsqueeze(1), 0) for k, g in round.gradients.items()}
-        del round.squares
-        if round.losses is not None:
-            round.losses = round.losses.where(good, 0)

@@ -1,0 +1,33 @@
+"""Keeps the first release's module paths importable, since pickles and programs hold them."""
+
+import sys
+from importlib import import_module
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+_MOVED = {
+    "chunks": "graphs.chunks",
+    "mixing": "network.mixing",
+    "quadratic": "constraints.quadratic",
+    "running_sums": "network.running_sums",
+    "schedules": "optim.schedules",
+    "settings": "checkpoint.settings",
+}
+
+
+class Finder:
+    """Answers an import of an old path with the module itself, without loading it before."""
+
+    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
+        package, _dot, module = name.partition(".")
+        if package != __package__ or module not in _MOVED:
+            return None
+        return ModuleSpec(name, self, origin=_MOVED[module])  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        home = _MOVED[module.__name__.partition(".")[2]]
+        sys.modules[module.__name__] = import_module(f".{home}", __package__)

@@ -1,0 +1,211 @@
+"""All parameter groups through one round, in the order that the network asks for."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..network import Network
+from ..network.finite import Guard
+from ..network.integrals import Integrals
+from ..weights import Round, WeightRule
+from . import options
+from .exchange import Exchange, block, sent
+from .flat import Flat, sum_dtype
+from .options import Options
+from .schedules import SCHEDULES, Schedule
+from .start import follow
+from .update import update
+from .watch import State, Watch
+
+# The quantities of a group that have one column for each entry of its parameters.
+_WIDE = ("gradient", "dual", "centre")
+
+
+class _Entry(NamedTuple):
+    """A group that takes part in a round."""
+
+    group: Options
+    flat: Flat
+    gradient: Tensor
+    #: Whether `flat` is new, and has yet to take over its members' states.
+    fresh: bool
+
+
+class Groups:
+    """What an optimizer keeps beside torch's `state` and `param_groups`."""
+
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        #: For each group that has stepped: its peak lr, its members, and AdaGrad's sum.
+        self.tallies: dict[int, dict[str, Any]] = {}
+        #: The part [n] of each agent's gradient that the last step used; None for all of it.
+        self.share: Tensor | None = None
+        self._flats: dict[int, Flat] = {}
+        self._frozen: dict[Tensor, Watch] = {}
+        self._guard = Guard(network.first)
+        self._check_rows = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_flats": {}, "_frozen": {}}
+
+    def step(
+        self, groups: list[Options], state: dict[Tensor, State], losses: Any, edge_index: Any
+    ) -> None:
+        """Run one round. All checks come before the first change of state."""
+        network = self.network
+        entries = self._entries(groups, state)
+        round = self._plan(entries, losses, edge_index)
+        schedules = [self._schedule(entry, state) for entry in entries]
+        blocks = _blocks(schedules)
+        self._guard.silence(round)
+        if self._check_rows and not network.remote:
+            self._check_rows = self._guard.isolate(round, _positions(blocks))
+
+        network.exchange(round, network.announce(round), blocks)
+        share = self.share = _share(network.rule, round)
+        integrals = None
+        if any(entry.group["exact"] for entry in entries):
+            integrals = Integrals(round, network.rule.symmetric(round, network.heard))
+        for schedule in schedules:
+            flat, idle = schedule.flat, schedule.flat.idle_columns()
+            exchange = Exchange(
+                network, round, flat, integrals if schedule.group["exact"] else None
+            )
+            g = round.flat[block(flat.index, "gradient")]
+            update(schedule, exchange, g, None if share is None else share.unsqueeze(1))
+            flat.publish(idle)
+        network.post(lambda: _blocks(schedules))
+
+    def initialise(self, groups: list[Options], state: dict[Tensor, State]) -> None:
+        """Make the state that a first step would, and run no round."""
+        _blocks([self._schedule(entry, state) for entry in self._entries(groups, state)])
+
+    def check(self, group: Options) -> None:
+        """Raise if a group's parameters or options do not suit this network."""
+        n = self.network.n
+        for param in group["params"]:
+            if not param.requires_grad and param.grad is None:
+                continue
+            if not param.is_floating_point():
+                raise TypeError(f"Expected real floating-point parameters (got {param.dtype})")
+            if self.network.stacked and param.shape[:1] != (n,):
+                raise ValueError(
+                    f"Expected a leading dimension of {n}, one row for each agent (got shape "
+                    f"{list(param.shape)}); Agents(module, {n}) stacks an ordinary module"
+                )
+        if group["exact"]:
+            _check_symmetric(self.network.rule)
+
+    def _entries(self, groups: list[Options], state: dict[Tensor, State]) -> list[_Entry]:
+        entries = []
+        for index, group in enumerate(groups):
+            options.check(group)
+            places, stepping = _members(group, state, self.network.remote)
+            if not any(stepping):
+                continue
+            params, flat = [group["params"][place] for place in places], self._flats.get(index)
+            fresh = flat is None or not _fits(flat, params, group, state)
+            if flat is None or fresh:
+                self.check(group)
+                if not all(param.isfinite().all() for param in params):
+                    raise ValueError("Expected finite parameters (got NaN or infinity); reset them")
+                flat = Flat(index, places, params, self.network.n)
+                every = [param for other in groups for param in other["params"]]
+                self.network.to(flat.device, sum_dtype(every))
+            if group["constraint"] is not None:
+                group["constraint"].check(flat.x.size(1))
+            gradient = flat.gradient(stepping)
+            entries.append(_Entry(group, flat, -gradient if group["maximize"] else gradient, fresh))
+        return entries
+
+    def _plan(self, entries: list[_Entry], losses: Any, edge_index: Any) -> Round:
+        names = [block(entry.flat.index, "gradient") for entry in entries]
+        gradients = {name: entry.gradient for name, entry in zip(names, entries, strict=True)}
+        round = self.network.plan(edge_index, gradients, losses)
+        round.parts = {name: entry.flat.parts for name, entry in zip(names, entries, strict=True)}
+        if any(entry.group["exact"] for entry in entries):
+            _check_symmetric(self.network.rule)
+            self.network.check_both_ways(round, "exact=True needs links that are up both ways")
+        return round
+
+    def _schedule(self, entry: _Entry, state: dict[Tensor, State]) -> Schedule:
+        group, flat = entry.group, entry.flat
+        tally = self.tallies.setdefault(flat.index, {"peak_lr": 0.0})
+        if entry.fresh:
+            unedited = self._disband(flat, state)
+            members = [flat.places, flat.widths]
+            if tally.get("members", members) != members:
+                self.network.forget([block(flat.index, quantity) for quantity in _WIDE])
+            follow(flat, [state[p] for p in flat.params], group, unedited, self.network.remote)
+            tally["members"], self._flats[flat.index], self._check_rows = members, flat, True
+        return SCHEDULES[group["schedule"]](group, tally, flat)
+
+    def _disband(self, new: Flat, state: dict[Tensor, State]) -> set[Tensor]:
+        """Give up a group's old buffers, and return its parameters that nobody has edited."""
+        self.network.release()
+        watches = [self._frozen.pop(param) for param in new.params if param in self._frozen]
+        old = self._flats.pop(new.index, None)
+        watches += [] if old is None else [old.watch]
+        unedited = {param for watch in watches for param in watch.unedited(state)}
+        for param in set(() if old is None else old.params) - set(new.params):
+            # Its views would keep the whole of the old buffers alive.
+            own = state.get(param, {})
+            own.update({key: v.clone() for key, v in own.items() if isinstance(v, Tensor)})
+            if param in unedited:
+                self._frozen[param] = Watch([param], [own])
+        return unedited
+
+
+def _members(
+    group: Options, state: dict[Tensor, State], remote: bool
+) -> tuple[list[int], list[bool]]:
+    """The places of a group's members, and which of them step in this round."""
+    params = group["params"]
+    graded = [param.grad is not None for param in params]
+    # As in torch, a parameter without a gradient is skipped; but other processes count on its
+    # rows, and a constraint on its entries.
+    everyone = remote or (group["constraint"] is not None and any(graded))
+    places = [
+        place
+        for place, param in enumerate(params)
+        if (graded[place] or (param.requires_grad and (everyone or state.get(param))))
+        and param.numel()
+    ]
+    return places, [everyone or graded[place] for place in places]
+
+
+def _fits(flat: Flat, params: list[Tensor], group: Options, state: dict[Tensor, State]) -> bool:
+    """Whether the last round's buffers serve this one."""
+    return (
+        list(map(id, params)) == list(map(id, flat.params))
+        and flat.watch.untouched(state)
+        and flat.states[0]["form"] == options.form(group)
+        and ("average" in flat.rows or not group["average"])
+    )
+
+
+def _blocks(schedules: list[Schedule]) -> dict[str, Tensor]:
+    blocks: dict[str, Tensor] = {}
+    for schedule in schedules:
+        blocks.update(sent(schedule.flat, schedule.prepare()))
+    return blocks
+
+
+def _positions(blocks: dict[str, Tensor]) -> list[Tensor]:
+    return [rows for name, rows in blocks.items() if not name.endswith("squares")]
+
+
+def _share(rule: WeightRule, round: Round) -> Tensor | None:
+    gain = rule.gain(round)
+    if round.active is None:
+        return gain
+    return round.active.to(round.dtype) if gain is None else torch.where(round.active, gain, 0)
+
+
+def _check_symmetric(rule: WeightRule) -> None:
+    if type(rule).symmetric is WeightRule.symmetric:
+        raise ValueError(
+            f"exact=True needs weights that are symmetric, which those of {rule!r} are not; "
+            "use Trust() or Metropolis()"
+        )

@@ -1,0 +1,69 @@
+"""From the optimizer of format 1, which sent each parameter on its own, to flat groups."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import options
+from .exchange import block
+from .groups import Groups
+from .options import Options
+from .watch import State
+
+_FORMS = {"sqrt, shrinking": 1, "constant": 2, "constant, shrinking": 3, "adagrad": 4}
+
+
+def from_format_1(
+    groups: list[Options],
+    state: dict[Tensor, State],
+    tallies: dict[int, State],
+    per_link: dict[str, Tensor],
+    receivers: Tensor,
+) -> None:
+    """Update the state of the parameters, the groups and the links, in place."""
+    for own in state.values():
+        if "form" in own:
+            own["form"] = _FORMS[own["form"]]
+    for index, group in enumerate(groups):
+        places = [place for place, param in enumerate(group["params"]) if state.get(param)]
+        members = {f"{index}.{place}": state[group["params"][place]] for place in places}
+        if members:
+            widths = [own["dual"].size(1) for own in members.values()]
+            tallies[index]["members"] = [places, widths]
+        for quantity, suffix in (("dual", ""), ("centre", "/centre")):
+            parts = {name + suffix: (own, quantity) for name, own in members.items()}
+            _join_held(per_link, block(index, quantity), parts, receivers)
+
+
+def unpickled(attributes: dict[str, Any]) -> dict[str, Any]:
+    """The attributes of a whole pickled optimizer."""
+    attributes = dict(attributes)
+    network = attributes.pop("_network")
+    network.rule.migrate(network.per_agent, 1)
+    groups = Groups(network)
+    groups.tallies = attributes.pop("_tallies")
+    parts = attributes["param_groups"], attributes["state"], groups.tallies
+    from_format_1(*parts, network.per_link, network.links.receiver)
+    for group in (attributes["defaults"], *attributes["param_groups"]):
+        group.update({**options.NEUTRAL, **group})
+    betas = attributes["defaults"].pop("betas")
+    return {**attributes, "_groups": groups, "_lr_given": True, "_betas": betas}
+
+
+def _join_held(
+    held: dict[str, Tensor], name: str, parts: dict[str, tuple[State, str]], receivers: Tensor
+) -> None:
+    """Push-sum's lost shares wait on their links as mass times rows. Put the parts side by side.
+
+    Where a part has less mass waiting than another, the receiver's own row makes up the rest.
+    """
+    masses = {part: held.pop(f"held mass/{part}") for part in parts if f"held mass/{part}" in held}
+    if not masses:
+        return
+    mass, columns = torch.stack(list(masses.values())).amax(0), []
+    for part, (own, quantity) in parts.items():
+        rows = own.get(quantity, torch.zeros_like(own["dual"])).expand_as(own["dual"])
+        lacking = (mass - masses.get(part, 0)).unsqueeze(1)
+        columns.append(held.pop(f"held rows/{part}", 0) + lacking * rows[receivers])
+    held[f"held mass/{name}"], held[f"held rows/{name}"] = mass, torch.cat(columns, dim=1)

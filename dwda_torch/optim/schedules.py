@@ -1,0 +1,162 @@
+"""What a round adds to the dual y, and how far y moves the iterate from the start c.
+
+The iterate is the projection of v. With g the gradient, or its momentum:
+
+    "sqrt"       y = P y + lr g                                    v = c - y / sqrt(t)
+    "constant"   y = P y + lr g                                    v = c - y
+    "adagrad"    G = P G + |g|^2,   y = P y + lr g / sqrt(G)       v = c - y
+    "adam"       y = P y + lr m / (sqrt(s) + eps)                  v = c - y
+
+where m and s are Adam's corrected means of g and g^2.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .exchange import Exchange, Term, times
+from .flat import Flat
+from .options import Options
+
+
+class Schedule:
+    """One group's step in one round. This base class is "constant".
+
+    Args:
+        tally: What the group keeps as a whole, such as its peak `lr`.
+    """
+
+    def __init__(self, group: Options, tally: dict[str, Any], flat: Flat) -> None:
+        self.group, self.tally, self.flat = group, tally, flat
+        self.lr = float(group["lr"])
+        peak = tally["peak_lr"] = max(tally["peak_lr"], self.lr)
+        # All of a round passes down to a tenth of the peak lr, then less. If time ran on while a
+        # scheduler shuts gradients out, 1 / sqrt(t) and the discount would undo the training.
+        self.elapsed = min(1.0, 10 * self.lr / peak) if peak > 0 else 0.0
+        self.discount = self.dual_discount = group["discount"] ** self.elapsed
+
+    def prepare(self) -> dict[str, Tensor]:
+        """Make the state that the round needs, and return what is mixed beside the dual."""
+        if self.group["momentum"]:
+            self.flat.buffer("momentum_buffer")
+        return {}
+
+    def tick(self, rounds: int) -> Tensor | float:
+        """Advance the clock t, a discounted count of rounds, and return it."""
+        kept = self.discount**rounds
+        passed = rounds if self.discount == 1 else (1 - kept) / (1 - self.discount)
+        return self.flat.count("clock", lambda t: kept * t + self.elapsed * passed)
+
+    def increment(self, g: Tensor, share: Tensor | None, exchange: Exchange) -> Term:
+        """What the agents add to y for the part `share` [n, 1] of their gradients."""
+        if not (momentum := float(self.group["momentum"])):
+            return Term(g, share, self.lr)
+        # Only the share enters the buffer, or a rejected gradient would get in a round later.
+        velocity = _add_share(self.flat.buffer("momentum_buffer").mul_(momentum), g, share)
+        if self.group["nesterov"]:
+            velocity = _add_share(torch.mul(velocity, momentum, out=self.flat.scratch()), g, share)
+        return Term(velocity, None, self.lr)
+
+    def decay(self, x: Tensor, share: Tensor | None, t: Tensor | float) -> Term:
+        """What they add for weight decay, which neither momentum nor any rescaling sees."""
+        return Term(x, share, self.lr * float(self.group["weight_decay"]))
+
+    @staticmethod
+    def scale(t: Tensor | float) -> Tensor | float:
+        """The factor of y in v."""
+        return -1.0
+
+    def forget(self, y: Tensor, c: Tensor | None, x: Tensor) -> None:
+        """Apply what is left of the discount once the iterate is known."""
+
+
+class Sqrt(Schedule):
+    """The paper's."""
+
+    @staticmethod
+    def scale(t: Tensor | float) -> Tensor | float:
+        return -_inverse_root(t)
+
+
+class AdaGrad(Schedule):
+    """One sum G for each agent. The dual is a position, so the discount acts on G instead."""
+
+    def prepare(self) -> dict[str, Tensor]:
+        self.dual_discount = 1.0
+        squares = self.tally.get("squares")
+        squares = self.flat.x.new_zeros(self.flat.n, 1) if squares is None else squares
+        self.tally["squares"] = squares.to(self.flat.x)
+        return {**super().prepare(), "squares": self.tally["squares"]}
+
+    def increment(self, g: Tensor, share: Tensor | None, exchange: Exchange) -> Term:
+        fresh = Term(exchange.squares(), share, self.elapsed)
+        G = self.tally["squares"] = exchange.add(exchange.mix("squares", self.discount), fresh)
+        rows, scale, lr = super().increment(g, share, exchange)
+        return Term(rows, times(scale, G.rsqrt().nan_to_num_(0, 0)), lr)
+
+    def decay(self, x: Tensor, share: Tensor | None, t: Tensor | float) -> Term:
+        """The steps shrink as 1 / sqrt(t); so must the decay, or it would win in the end."""
+        rows, scale, factor = super().decay(x, share, t)
+        if isinstance(shrink := _inverse_root(t), Tensor):
+            return Term(rows, times(scale, shrink), factor)
+        return Term(rows, scale, factor * shrink)
+
+    def forget(self, y: Tensor, c: Tensor | None, x: Tensor) -> None:
+        """All that a position has to forget is how far it lies outside X."""
+        X = self.group["constraint"]
+        if self.discount < 1 and X is not None and X.can_overshoot:
+            y.lerp_(-x if c is None else c - x, 1 - self.discount)
+
+
+class Adam(Schedule):
+    """Each agent's own Adam direction."""
+
+    def prepare(self) -> dict[str, Tensor]:
+        self.flat.buffer("exp_avg")
+        self.flat.buffer("exp_avg_sq")
+        for state in self.flat.states:
+            state.setdefault("step", 0)
+        return {}
+
+    def increment(self, g: Tensor, share: Tensor | None, exchange: Exchange) -> Term:
+        flat, (beta1, beta2) = self.flat, map(float, self.group["betas"])
+        m, s, work = flat.rows["exp_avg"], flat.rows["exp_avg_sq"], flat.scratch()
+        # A gradient that counts by half is half a step to the moments, so a rejected one leaves
+        # no trace in them.
+        part = g.new_ones(flat.n, 1) if share is None else share.to(g)
+        m.lerp_(g, _complement(beta1, part))
+        s.lerp_(torch.mul(g, g, out=work), _complement(beta2, part))
+        steps = flat.count("step", lambda step: step + 1) * self._mean_share(part)
+        tiny = torch.finfo(g.dtype).tiny
+        seen1, seen2 = (_complement(beta, steps).clamp_min_(tiny) for beta in (beta1, beta2))
+        root2 = seen2.sqrt_()
+        spread = torch.sqrt(s, out=work).add_((float(self.group["eps"]) * root2).clamp_min_(tiny))
+        return Term(torch.div(m, spread, out=work), root2 * (part / seen1), self.lr)
+
+    def _mean_share(self, part: Tensor) -> Tensor:
+        tally = self.tally
+        tally["steps"] = tally.get("steps", 0) + 1
+        tally["shares"] = tally.get("shares", part.new_zeros(())).to(part) + part
+        return tally["shares"] / tally["steps"]
+
+
+SCHEDULES: dict[str, type[Schedule]] = {
+    "sqrt": Sqrt,
+    "constant": Schedule,
+    "adagrad": AdaGrad,
+    "adam": Adam,
+}
+
+
+def _add_share(total: Tensor, g: Tensor, share: Tensor | None) -> Tensor:
+    return total.add_(g) if share is None else total.addcmul_(g, share)
+
+
+def _inverse_root(t: Tensor | float) -> Tensor | float:
+    return (t.clamp_min(1) if isinstance(t, Tensor) else max(t, 1.0)) ** -0.5
+
+
+def _complement(beta: float, power: Tensor) -> Tensor:
+    """1 - beta ** power, with all its digits when beta is near one."""
+    return (1 - beta ** power.double()).to(power.dtype)

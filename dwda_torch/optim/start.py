@@ -1,0 +1,84 @@
+"""Picks up parameters that are new, or that were moved, loaded or edited since the last step.
+
+One that no longer equals the iterate of its state starts afresh from its present value.
+"""
+
+import torch
+from torch import Tensor
+
+from .flat import Flat
+from .options import Options, form, shrinks
+from .schedules import SCHEDULES
+from .update import project
+from .watch import State
+
+
+def follow(
+    flat: Flat, states: list[State], group: Options, unedited: set[Tensor], remote: bool
+) -> None:
+    """Bring each member's state in line with its value, and hand the states to `flat`."""
+    values = [param.detach().reshape(flat.n, -1).to(flat.dtype) for param in flat.params]
+    known = [
+        k
+        for k, state in enumerate(states)
+        if state.get("form") == form(group) and "dual" in state
+        if state["dual"].shape == values[k].shape
+    ]
+    sound = {k for k in known if flat.params[k] in unedited}
+    if len(sound) < len(known):
+        iterates = _iterates([states[k] for k in known], group, flat.x)
+        for k, iterate in zip(known, iterates, strict=True):
+            if _close(values[k], iterate, flat.params[k].dtype, states[k]["dual"].dtype):
+                sound.add(k)
+    stale = [k for k in range(len(states)) if k not in sound]
+    if stale and group["constraint"] is not None:
+        # Under a constraint the parameters are one vector, and start again as one.
+        stale, centres = list(range(len(states))), group["constraint"].mirror(values)
+    else:
+        centres = values
+    for k in stale:
+        _start(states[k], centres[k], group, remote)
+    if group["average"] or any("average" in state for state in states):
+        for state, value in zip(states, values, strict=True):
+            if "average" not in state:
+                state.update(average=value.clone(), count=1)
+    flat.adopt(states)
+
+
+def _start(state: State, centre: Tensor, group: Options, remote: bool) -> None:
+    """Centre the proximal function on the parameter as it is."""
+    for key, value in list(state.items()):
+        resized = isinstance(value, Tensor) and value.shape != centre.shape
+        if resized or key in ("centre", "average", "count"):
+            del state[key]
+    state.setdefault("clock", 0.0)
+    state.update(dual=centre.new_zeros(()).expand_as(centre), form=form(group))
+    # Mixing a centre that all agents share would change nothing. Another process's centre is
+    # unknown, though.
+    if not remote and torch.equal(centre, centre[:1].expand_as(centre)):
+        if centre[0].any():
+            state["centre"] = centre[:1].clone()
+    elif shrinks(group):
+        state["centre"] = centre.clone()
+    else:
+        state["dual"] = -centre
+
+
+def _iterates(states: list[State], group: Options, like: Tensor) -> list[Tensor]:
+    iterates = []
+    for state in states:
+        y, centre = state["dual"].to(like), state.get("centre")
+        scale = SCHEDULES[group["schedule"]].scale(state["clock"])
+        centre = None if centre is None else centre.to(like)
+        iterates.append(project(None, centre, y, scale, torch.empty_like(y)))
+    if group["constraint"] is not None:
+        group["constraint"].project(iterates, 1.0, iterates)
+    return iterates
+
+
+def _close(value: Tensor, iterate: Tensor, stored: torch.dtype, summed: torch.dtype) -> bool:
+    """Whether the two are equal, up to the rounding of another machine or precision."""
+    eps = max(torch.finfo(summed).eps, torch.finfo(value.dtype).eps)
+    kind = torch.finfo(stored)
+    slack = 16 * eps * float(iterate.abs().max()) + kind.tiny * kind.eps
+    return torch.allclose(value, iterate, rtol=kind.eps, atol=slack)
