@@ -1,0 +1,107 @@
+"""Whether a keyword argument is shared by the agents, or holds a value for each.
+
+Keywords are shared. Only one that could be split n ways is in doubt, such as a mask [n, length].
+A trial on a copy of one agent settles that.
+"""
+
+import copy
+import itertools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .values import PLAIN, Each, Shared, leaves, mapped, marked, part_of
+
+_REMEDY = "Say which with Agents.shared(value) or Agents.each(value)"
+
+
+class Keywords:
+    """Marks keyword arguments, and remembers the outcome of each trial."""
+
+    def __init__(self, n: int) -> None:
+        self._n = n
+        self._split: dict[Any, tuple[str, ...]] = {}
+
+    def marked(
+        self, args: tuple[Any, ...], kwargs: dict[str, Any], model: Callable[[], nn.Module]
+    ) -> dict[str, Any]:
+        """The keywords as `values.marked` gives them. `model` makes a copy of agent 0."""
+        if isinstance(edges := kwargs.get("edge_index"), Tensor):
+            # PyG's layers take a stack of them without complaint, so a trial would not tell.
+            kwargs = {**kwargs, "edge_index": Each(edges) if edges.dim() == 3 else Shared(edges)}
+        doubtful = [name for name, value in kwargs.items() if self._divisible(value)]
+        if not doubtful:
+            return self._reading(kwargs, ())
+        pattern = tuple(
+            tuple(size == self._n for size in leaf.shape)
+            for leaf in leaves((args, kwargs))
+            if isinstance(leaf, Tensor)
+        )
+        key = tuple(kwargs), tuple(doubtful), pattern
+        if key not in self._split:
+            self._split[key] = self._settle(args, kwargs, doubtful, model)
+        return self._reading(kwargs, self._split[key])
+
+    def _divisible(self, value: Any) -> bool:
+        if isinstance(value, Each | Shared) or all(isinstance(v, PLAIN) for v in leaves(value)):
+            return False
+        try:
+            return not all(isinstance(leaf, Shared) for leaf in leaves(marked(value, self._n)))
+        except ValueError:
+            return False
+
+    def _reading(self, kwargs: dict[str, Any], split: tuple[str, ...]) -> dict[str, Any]:
+        return {
+            name: marked(value, self._n)
+            if name in split or isinstance(value, Each | Shared)
+            else Shared(value)
+            for name, value in kwargs.items()
+        }
+
+    def _settle(
+        self,
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
+        doubtful: list[str],
+        model: Callable[[], nn.Module],
+    ) -> tuple[str, ...]:
+        fitting, failure = {}, None
+        for count in range(len(doubtful) + 1):
+            for split in itertools.combinations(doubtful, count):
+                try:
+                    fitting[split] = _trial(model(), (args, self._reading(kwargs, split)))
+                except Exception as error:
+                    failure = failure or error
+        if not fitting:
+            assert failure is not None
+            raise failure
+        if len(fitting) == 1:
+            return next(iter(fitting))
+        names = ", ".join(name for name in doubtful if len({name in s for s in fitting}) > 1)
+        doubt = (
+            f"The leading size of the keyword {names} is {self._n}, the number of agents, and the "
+            "module takes it both whole and split among them"
+        )
+        # As with a mask [length, length] when the length happens to be n.
+        sizes = {size for x in leaves(part_of(args, 0)) for size in getattr(x, "shape", ())}
+        alike = all(shapes == fitting.get(()) for shapes in fitting.values())
+        if not (alike and (self._n in sizes or self._n == 1)):
+            raise ValueError(f"Expected a keyword with one meaning. {doubt}. {_REMEDY}")
+        if self._n > 1:
+            warnings.warn(f"{doubt}. It is shared. {_REMEDY}", stacklevel=2)
+        return ()
+
+
+def _trial(model: nn.Module, inputs: Any) -> list[Any]:
+    """The shapes of agent 0's output. The inputs and the random state are left as they are."""
+
+    def own(leaf: Any) -> Any:
+        return leaf.clone() if isinstance(leaf, Tensor) else copy.copy(leaf)
+
+    args, kwargs = mapped(own, part_of(inputs, 0))
+    with torch.random.fork_rng(), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return [getattr(leaf, "shape", None) for leaf in leaves(model(*args, **kwargs))]

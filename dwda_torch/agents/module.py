@@ -1,0 +1,152 @@
+"""`Agents`: a module whose parameters and buffers have one row for each agent."""
+
+import contextlib
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .batched import Unbatchable, map_batched, run_batched
+from .keywords import Keywords
+from .one_by_one import run_one_by_one
+from .replica import converted
+from .values import Each, Shared, leaves, marked, part_of, stacked
+
+
+class Agents(nn.Module):
+    """n copies of a module that run as one. All start from the module's present values.
+
+    Outputs, gradients and buffers are those of n separate copies. Every parameter and buffer of
+    `stack` has a leading dimension of n. So each agent keeps its own buffers, such as BatchNorm's
+    running statistics, and the optimizer does not mix them. Each agent draws its own dropout masks.
+    The module that was passed in is left alone.
+
+    Shapes:
+        - inputs: tensors [n, ...], where row i is agent i's batch, alone or in tuples, dicts and
+          dataclasses; or lists with one entry for each agent. Keyword arguments are shared
+        - output: the module's own, with a leading dimension of n; for lists, a list of n outputs
+    """
+
+    def __init__(self, module: nn.Module, n: int) -> None:
+        super().__init__()
+        if n < 1:
+            raise ValueError(f"Expected at least one agent (got n={n})")
+        _check_module(module)
+        self.n = n
+        self.stack = converted(module, lambda tensor: tensor.expand(n, *tensor.shape))
+        for part in self.stack.modules():
+            if isinstance(part, nn.Embedding | nn.EmbeddingBag):
+                part.sparse = False  # The stack's gradient is dense.
+        self._forget_calls()
+
+    @staticmethod
+    def each(values: Iterable[Any]) -> list[Any]:
+        """Mark an argument as holding one value for each agent: a tensor [n, ...] or a list."""
+        return Each(values)
+
+    @staticmethod
+    def shared(value: Any) -> Any:
+        """Mark an argument as being the same for all agents."""
+        return Shared(value)
+
+    def forward(self, *inputs: Any, **keywords: Any) -> Any:
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(self._run)(inputs, keywords)
+        return self._run(inputs, keywords)
+
+    def losses(self, loss: Callable[[Any, Any], Tensor], inputs: Any, targets: Any) -> Tensor:
+        """Each agent's `loss(output, targets)` on its own batch, as [n].
+
+        `inputs` is one input or a tuple of them. Call `backward` on the sum, not the mean.
+        """
+        targets = marked(targets, self.n)
+        outputs = self(*inputs) if isinstance(inputs, tuple) else self(inputs)
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(self._losses)(loss, (outputs, targets))
+        return self._losses(loss, (outputs, targets))
+
+    def agent(self, index: int) -> nn.Module:
+        """One agent's model, as a plain module of its own."""
+        if not -self.n <= index < self.n:
+            raise IndexError(f"Expected an agent from 0 to {self.n - 1} (got {index})")
+        return converted(self.stack, lambda tensor: tensor[index], index)
+
+    def consensus(self, weights: Tensor | None = None) -> nn.Module:
+        """The mean of the agents' models, as a plain module. What has no mean is agent 0's.
+
+        Args:
+            weights: How much each agent counts [n], such as the optimizer's `trust`.
+        """
+        share = torch.ones(self.n) if weights is None else torch.as_tensor(weights)
+        if share.shape != (self.n,) or not ((share >= 0).all() and share.sum() > 0):
+            raise ValueError(f"Expected {self.n} weights >= 0, not all zero (got {weights})")
+        counted = share > 0
+        share = share[counted].double() / share.double().sum()
+
+        def mean(rows: Tensor) -> Tensor:
+            if not (rows.is_floating_point() or rows.is_complex()):
+                return rows[0]
+            kept = rows[counted.to(rows.device)].to(torch.promote_types(rows.dtype, share.dtype))
+            return torch.tensordot(share.to(kept), kept, dims=1).to(rows.dtype)
+
+        return converted(self.stack, mean)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._forget_calls()
+
+    def _forget_calls(self) -> None:
+        self._keywords = Keywords(self.n)
+        #: Whether the agents could be batched so far, by the value of `training`.
+        self._batchable: dict[bool, bool] = {}
+
+    def _run(self, inputs: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+        args = marked(inputs, self.n)
+        call = args, self._keywords.marked(args, keywords, lambda: self.agent(0))
+        if _holds_lists(call):
+            outputs = run_one_by_one(self.stack, self.n, call)
+            return outputs if _holds_lists(args) else stacked(outputs)
+        verdict = self._batchable.get(self.training)
+        if verdict is not False:
+            with contextlib.suppress(Unbatchable):
+                output = run_batched(self.stack, self.n, call, first=verdict is None)
+                self._batchable[self.training] = True
+                return output
+        outputs = run_one_by_one(self.stack, self.n, call)
+        self._batchable[self.training] = False  # Only now is it clear that the input was good.
+        return stacked(outputs)
+
+    def _losses(self, loss: Callable[[Any, Any], Tensor], args: tuple[Any, Any]) -> Tensor:
+        losses = None
+        if not _holds_lists(args):
+            with contextlib.suppress(Unbatchable):
+                losses = map_batched(loss, self.n, args)
+        if losses is None:
+            losses = stacked([loss(*part_of(args, agent)) for agent in range(self.n)])
+        if not isinstance(losses, Tensor) or losses.shape != (self.n,):
+            one = part_of(losses, 0)
+            got = f"shape {list(one.shape)}" if isinstance(one, Tensor) else type(one).__name__
+            raise ValueError(
+                f'Expected the loss to return one number (got {got}); use reduction="mean"'
+            )
+        return losses
+
+
+def _holds_lists(value: Any) -> bool:
+    return any(isinstance(leaf, Each) for leaf in leaves(value))
+
+
+def _check_module(module: nn.Module) -> None:
+    if not isinstance(module, nn.Module):
+        raise TypeError(f"Expected a torch.nn.Module (got {module!r})")
+    if any(isinstance(part, torch.jit.ScriptModule) for part in module.modules()):
+        raise ValueError("Expected a Python module (got TorchScript); pass the unscripted one")
+    for tensor in (*module.parameters(), *module.buffers()):
+        if nn.parameter.is_lazy(tensor):
+            raise ValueError("Expected an initialised module; run a lazy one on a batch first")
+        if tensor.layout != torch.strided:
+            raise ValueError(
+                f"Expected dense parameters and buffers (got {tensor.layout}); keep a constant "
+                "sparse matrix in a plain attribute, or pass it as a keyword"
+            )
