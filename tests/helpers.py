@@ -7,7 +7,7 @@ import torch
 from dwda_torch import DOA, Metropolis, PushSum, Trust, Uniform
 
 RULES = [Trust(), DOA(0.9), Uniform(), Metropolis(), PushSum()]
-SCHEDULES = ["sqrt", "constant", "adagrad"]
+SCHEDULES = ["sqrt", "constant", "adagrad", "adam"]
 
 
 def leaf(values):

@@ -20,6 +20,13 @@ from .flat import sum_dtype
 from .groups import Groups
 
 
+class _Unset(float):
+    """A default that can be told from the same number given by a user."""
+
+
+_DEFAULT_LR = _Unset(options.default_lr("adagrad"))
+
+
 class DWDA(Optimizer):
     """Algorithm 1 of Hosseini, Chapman and Mesbahi, "Online Distributed Optimization on Dynamic
     Networks". Row i of every parameter belongs to agent i, and a step is one round:
@@ -57,7 +64,7 @@ class DWDA(Optimizer):
         params: ParamsT,
         graph: Any,
         *,
-        lr: float | None = None,
+        lr: float = _DEFAULT_LR,
         schedule: str = "adagrad",
         weights: WeightRule | None = None,
         constraint: Constraint | None = None,
@@ -71,10 +78,10 @@ class DWDA(Optimizer):
         maximize: bool = False,
         exact: bool = False,
     ) -> None:
-        self._lr_given, self._averaged = lr is not None, False
+        self._lr_given, self._averaged = lr is not _DEFAULT_LR, False
         self._betas = betas
         defaults = {
-            "lr": options.default_lr(schedule) if lr is None else lr,
+            "lr": lr if self._lr_given else options.default_lr(schedule),
             "schedule": schedule,
             "constraint": constraint,
             "discount": discount,
