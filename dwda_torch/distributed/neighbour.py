@@ -1,136 +1,222 @@
-"""One neighbouring rank: its connection, and whether it is worth waiting for."""
+"""One neighbouring rank: its state machine, and the connection that drives it."""
 
 import logging
+import math
 import threading
 import time
-from collections import deque
+from enum import Enum, auto
 
 from torch import Tensor
 
-from .channel import Channel, Frame, Kind, news, stamped
-from .dial import Dial
-from .meeting import Meeting, pauses
+from .connection import Connection, activity, wire_size
+from .frames import SLACK, Frame, FrameQueue, Kind
+from .handshake import Handshake, Pair
+from .world import pauses
 
 log = logging.getLogger("dwda_torch.distributed")
 
-#: The rounds by which ranks may differ and still count as being in step.
-SLACK = 8
 # No rank that has finished is started again within so many seconds.
 _RESTART = 2.0
 
 
+class State(Enum):
+    #: It is sent every round, and waited for.
+    UP = auto()
+    #: It is sent every round, but not waited for.
+    SLOW = auto()
+    #: It is sent nothing. If it is only silent its connection is kept, so it can return without
+    #: the store.
+    DOWN = auto()
+    #: As DOWN, but it went on purpose.
+    FINISHED = auto()
+
+
+class Event(Enum):
+    #: A frame has come from it.
+    HEARD = auto()
+    #: A round has waited `max_wait` for it.
+    LATE = auto()
+    #: It has been at most a round behind, twice in a row.
+    KEPT_PACE = auto()
+    #: It has been silent for `timeout`, its connection has ended, or it has reported an error.
+    LOST = auto()
+    #: It has said that its work is done.
+    GOODBYE = auto()
+
+
+#: An event that a state does not list changes nothing. docs/architecture.md has the drawing.
+TRANSITIONS = {
+    State.UP: {Event.LATE: State.SLOW, Event.LOST: State.DOWN, Event.GOODBYE: State.FINISHED},
+    State.SLOW: {Event.KEPT_PACE: State.UP, Event.LOST: State.DOWN, Event.GOODBYE: State.FINISHED},
+    State.DOWN: {Event.HEARD: State.UP, Event.GOODBYE: State.FINISHED},
+    State.FINISHED: {Event.HEARD: State.UP},
+}
+
+
 class Neighbour:
-    """Only the stepping thread changes its state. Another one offers it new connections.
+    """Only the stepping thread changes its state. Another one offers it new connections."""
 
-    A silent neighbour keeps its connection, so it needs no store to come back.
-    """
-
-    def __init__(self, meeting: Meeting, rank: int) -> None:
-        self.rank = rank
-        self.inbox: deque[Frame] = deque()
-        #: Whether it is down: it is sent nothing, and nobody waits for it.
-        self.away = False
-        #: Whether it went on purpose.
-        self.finished = False
+    def __init__(self, handshake: Handshake, limit: float) -> None:
+        self.rank, self.handshake = handshake.other, handshake
+        self.state = State.UP
+        self.inbox, self.follow_ups, self._outbox = FrameQueue(), FrameQueue(), FrameQueue()
+        #: The most bytes that one of its frames may have.
+        self.limit = limit
+        #: Whether there has ever been a connection.
+        self.reached = False
+        #: Set when frames to it may have been lost.
+        self.broken = False
         #: Positive if this rank has lately worked on without it.
         self.apart = 0
-        #: Set when a connection ends, with whatever was on its way.
-        self.broken = False
-        #: The frames that wait for a first connection.
-        self.unsent: list[Tensor] = []
+        #: The round of its last frame that was read, and the round that it should have reached.
+        self.round = self.expected = 0
         self.bytes_sent = 0
         self.last_sent = time.monotonic()
-        #: The seconds that this round has waited since it last spoke.
-        self.silence = 0.0
-        self._me = meeting.world.rank
-        self._channel: Channel | None = None
-        self._offers: deque[Channel] = deque()
+        self._silence = 0.0
+        self._missed_at = -math.inf
+        self._on_time = False
+        self._early: Tensor | None = None
+        self._connection: Connection | None = None
+        self._offer: Pair | None = None
+        self._error: Exception | None = None
         self._received = 0
         self._stop = threading.Event()
-        self._dialler = threading.Thread(
-            target=self._dial, args=(Dial(meeting, rank),), name="dwda-dial", daemon=True
-        )
-        self._dialler.start()
+        self._connector = threading.Thread(target=self._connect, name="dwda-connect", daemon=True)
+        self._connector.start()
 
     @property
-    def connected(self) -> bool:
-        channel = self._channel
-        return bool(self._offers) or (channel is not None and not channel.closed)
+    def present(self) -> bool:
+        return self.state in (State.UP, State.SLOW)
 
-    def send(self, frame: Tensor) -> None:
-        self.last_sent = time.monotonic()
-        self.bytes_sent += len(frame)
-        if self._channel is None:
-            self.unsent.append(frame)
+    def on(self, event: Event, why: str = "") -> None:
+        """Make the transition for an event. `why` is for the log."""
+        was_present = self.present
+        if event not in TRANSITIONS[self.state]:
+            return
+        self.state = TRANSITIONS[self.state][event]
+        names = self.handshake.rank, self.rank
+        if self.present and not was_present:
+            log.warning("Rank %d: rank %d is back", *names)
+        elif was_present and not self.present:
+            level = logging.WARNING if self.state is State.DOWN else logging.INFO
+            log.log(level, "Rank %d: rank %d %s; going on without it", *names, why)
+            self.apart = SLACK
+            if self._connection is None:
+                self._outbox, self._early, self.broken = FrameQueue(), None, True
         else:
-            self._channel.send(frame)
+            log.debug("Rank %d: rank %d is %s", *names, self.state.name.lower())
+
+    def send(self, frame: Frame) -> None:
+        """Queue a frame. If there is no connection yet, it waits for the first."""
+        self.last_sent = time.monotonic()
+        repeated = frame.bulk is self._early
+        self.bytes_sent += wire_size(frame._replace(bulk=None) if repeated else frame)
+        if frame.kind != Kind.HEARTBEAT:
+            self._early = frame.bulk if frame.kind == Kind.EARLY else None
+        self._outbox.put(frame)
+        if frame.bulk is not None:
+            # In step there are at most this round's, the next one's, and a correction of that.
+            self._outbox.shed(keep=3)
 
     def refresh(self) -> bool:
-        """Take note of what has happened, and return whether the neighbour has just come back."""
-        channel = self._channel
-        if channel is not None and (channel.closed or self._offers):
-            channel.close()
-            self._channel, self.broken, self.finished = None, True, channel.finished
-            self.lose("has finished" if channel.finished else "has lost its connection")
-        if self._channel is None and self._offers:
-            self._channel, self._received = self._offers[0], 0
-            self._offers.popleft()
-            # If each side has given up on the other, one has to speak first.
-            for frame in [stamped(Kind.BEAT)] if self.away else self.unsent:
-                self._channel.send(frame)
-            self.unsent = []
-            news.set()  # It may have closed already.
-        if self._channel is None or self._channel.received == self._received:
+        """Turn what the threads have seen into events; return whether it has just come back."""
+        connection = self._connection
+        if error := self._error or (connection and connection.error):
+            raise error
+        if connection is not None and (connection.ended or self._offer):
+            connection.close()
+            self._connection, self._outbox, self._early, self.broken = (
+                None,
+                FrameQueue(),
+                None,
+                True,
+            )
+            self.on(Event.GOODBYE if connection.finished else Event.LOST, connection.ended or "")
+        self._take_offer()
+        if self._connection is None or self._connection.received == self._received:
             return False
-        self._received, self.silence = self._channel.received, 0.0
-        back, self.away, self.finished = self.away, False, False
-        if back:
-            log.warning("Rank %d: rank %d is back", self._me, self.rank)
-        return back
+        self._received, self._silence = self._connection.received, 0.0
+        self._missed_at, was_present = -math.inf, self.present
+        self.on(Event.HEARD)
+        return not was_present
 
-    def lose(self, why: str) -> None:
-        """Stop waiting for it until it speaks again."""
-        if not self.away:
-            level = logging.INFO if self.finished else logging.WARNING
-            log.log(level, "Rank %d: rank %d %s; going on without it", self._me, self.rank, why)
-        self.away, self.apart = True, SLACK
-        if self.unsent:
-            self.unsent, self.broken = [], True
+    def admit(self, limit: float) -> None:
+        self.limit = limit
+        if self._connection is not None:
+            self._connection.admit(limit)
 
-    def say_goodbye(self) -> None:
+    def missed(self, now: float, timeout: float) -> float:
+        """Note that a round still lacks its frame; return the seconds left until it is lost."""
+        if self._connection is not None:
+            self._connection.refuse_oversized()
+        # A long gap means that this process was the frozen one.
+        if now - self._missed_at < timeout / 2:
+            self._silence += now - self._missed_at
+        self._missed_at = now
+        if self._silence >= timeout:
+            self.on(Event.LOST, f"has been silent for {timeout:g} s")
+        return timeout - self._silence
+
+    def note_pace(self, on_time: bool) -> None:
+        if on_time and self._on_time:
+            self.on(Event.KEPT_PACE)
+        self._on_time = on_time and self.state is State.SLOW
+
+    def say_goodbye(self, failed: bool) -> None:
         self._stop.set()
-        for channel in self._channels():
-            channel.send(stamped(Kind.GOODBYE))
+        if self._connection is None:
+            self._take_offer()
+        self._outbox.put(Frame(Kind.FAILED if failed else Kind.FINISHED))
+
+    @property
+    def listening(self) -> bool:
+        """Whether it has yet to hang up, which it does once it has read a goodbye."""
+        return self.present and self._connection is not None and not self._connection.ended
 
     def close(self, end: float) -> None:
-        """The other side hangs up once it has read everything; give it until `end`."""
+        """Cut the connection, and wait for the threads until the time `end`."""
+        self._stop.set()
+        if self._connection is not None:
+            self._connection.close()
+            self._connection.join(end)
         # Bounded, as a call to a frozen store never returns.
-        if self._dialler is not threading.current_thread():
-            self._dialler.join(1.5)
-        for channel in self._channels():
-            channel.send(stamped(Kind.GOODBYE))  # It may be newer than the first goodbye.
-            while not (channel.closed or self.away) and time.monotonic() < end:
-                time.sleep(0.002)
-            channel.close()
-            channel.join(1.0)
-        self._channel = None
-        self._offers.clear()
+        if self._connector is not threading.current_thread():
+            self._connector.join(max(end - time.monotonic(), 0))
+        self._connection = self._offer = self._early = None
+        self.inbox, self.follow_ups, self._outbox = FrameQueue(), FrameQueue(), FrameQueue()
 
-    def _channels(self) -> list[Channel]:
-        return [channel for channel in (self._channel, *self._offers) if channel is not None]
+    def _take_offer(self) -> None:
+        if self._connection is not None or self._offer is None:
+            return
+        queues = self._outbox, self.inbox, self.follow_ups
+        self._connection = Connection(self._offer, *queues, self.limit)
+        self._offer, self._received, self.reached = None, 0, True
+        if not self.present:  # If each side has given up on the other, one has to speak first.
+            self._outbox.put(Frame(Kind.HEARTBEAT))
 
-    def _dial(self, dial: Dial) -> None:
-        wait, channel = pauses(), None
-        while not self._stop.wait(next(wait)):
-            # Without a word from a silent neighbour's host, its successor can only ask the store.
-            if self._offers or (self.connected and not self.away):
-                continue
-            if channel is not None and channel.finished:
-                # The whole job is likely to be ending, and torch is loud about a store that has.
-                channel = None
-                if self._stop.wait(_RESTART):
-                    return
-            if (group := dial.attempt(ask=not self.connected)) and not self._stop.is_set():
-                self._offers.append(channel := Channel(group, self.inbox))
-                news.set()
-            del group
+    def _connect(self) -> None:
+        wait, paused = pauses(), False
+        try:
+            while not self._stop.wait(next(wait)):
+                connected, finished = self._status()
+                if finished and not paused:
+                    # The job is likely to be ending, and torch is loud about a store that has.
+                    paused = True
+                    self._stop.wait(_RESTART)
+                # A silent neighbour's host may be gone, and its successor can only ask the store.
+                elif not (connected and (self.present or self._offer)):
+                    self._offer = self.handshake.attempt(ask=not connected)
+                    if self._offer:
+                        paused = False
+                        activity.set()
+        except Exception as error:
+            self._error = error
+            activity.set()
+
+    def _status(self) -> tuple[bool, bool]:
+        """Whether there is a connection, and whether the last one ended with a goodbye."""
+        if self._offer:
+            return True, False
+        if (connection := self._connection) is None:
+            return False, self.state is State.FINISHED
+        return not connection.ended, connection.finished

@@ -1,18 +1,24 @@
 """The graph argument that spreads agents over processes."""
 
 import math
+import sys
 from datetime import timedelta
+from multiprocessing.util import Finalize, is_exiting
 from numbers import Real
 from typing import Any, NoReturn
 
 import torch
 
 from ..graphs.convert import as_edge_index
-from ..network import Elsewhere
+from ..graphs.links import Links
+from ..graphs.switching import MovingNodes, Schedule, unscheduled
+from ..network import Elsewhere, check_graph
 from ..weights import WeightRule
-from .block import Block
+from .neighbour import Neighbour, State
+from .partition import Partition
 from .remote import RemoteNetwork
-from .world import World
+from .synchronizer import Synchronizer
+from .world import Patience, World
 
 
 class Peers(Elsewhere):
@@ -23,27 +29,47 @@ class Peers(Elsewhere):
     optimizer or estimator on it waits for all ranks; after that a rank talks only to its
     neighbours. Connections close at `close`, at the end of a `with` block, or on exit.
 
+    Times are in seconds, or timedeltas.
+
     Args:
-        edge_index: The whole graph, the same on every rank; also a PyG `Data` or networkx graph.
-        timeout: How long to wait for a silent neighbour before going on without it, in seconds
-            or as a timedelta. It should be well above the time between two steps.
+        edge_index: The whole graph, the same on every rank; also a PyG `Data`, a networkx graph,
+            or a schedule such as `graphs.LinkLoss`.
+        timeout: How long to wait for a silent neighbour before going on without it. It should be
+            well above the time between two steps.
+        max_wait: How long a round waits for a slow neighbour before it goes on with that
+            neighbour's latest rows. By default all ranks keep the pace of the slowest.
+        start_wait: How long to wait for all ranks before starting without those that are
+            missing, which can join later. By default a missing rank is an error.
 
     Attributes:
         rank: This process's rank.
         agents: The numbers of its agents, as a range.
     """
 
-    def __init__(self, edge_index: Any, timeout: float | timedelta = 30.0) -> None:
-        seconds = timeout.total_seconds() if isinstance(timeout, timedelta) else timeout
-        if isinstance(seconds, bool) or not isinstance(seconds, Real):
-            raise TypeError(f"Expected a timeout in seconds or a timedelta (got {timeout!r})")
-        self._timeout: float = float(seconds)
-        if not 0 < self._timeout < math.inf:
-            raise ValueError(f"Expected a finite timeout above zero (got {timeout})")
-        edges, total = as_edge_index(edge_index)
+    def __init__(
+        self,
+        edge_index: Any,
+        timeout: float | timedelta = 30.0,
+        *,
+        max_wait: float | timedelta | None = None,
+        start_wait: float | timedelta | None = None,
+    ) -> None:
+        self._patience = Patience(
+            _seconds("timeout", timeout),
+            None if max_wait is None else _seconds("max_wait", max_wait),
+            None if start_wait is None else _seconds("start_wait", start_wait),
+        )
+        if self._patience.timeout == 0:
+            raise ValueError(f"Expected a timeout above zero (got {timeout})")
+        graph, self._schedule = unscheduled(edge_index)
+        #: Whether the graph's links are known, or only come round by round.
+        self._told = self._schedule is None or graph is not None
+        edges, total = as_edge_index(graph if self._told else [[], []])
         self._edges: torch.Tensor = edges.cpu()
         self._world: World = World.find()
         ranks = self._world.size
+        if self._schedule is not None and not self._told:
+            total = max(_size(self._schedule), ranks)
         if total == 1:  # A graph without links says nothing of its size.
             total = ranks
         if total < ranks:
@@ -51,10 +77,10 @@ class Peers(Elsewhere):
                 f"Expected at least one agent for each of the {ranks} ranks (got a graph of "
                 f"{total}); start fewer processes, or pass a larger graph"
             )
-        self._block: Block = Block(total, self._world.rank, ranks)
+        self._partition = Partition(total, self._world.rank, ranks)
         self._networks: list[RemoteNetwork] = []
         self.rank: int = self._world.rank
-        self.agents: range = self._block.agents
+        self.agents: range = self._partition.agents
 
     @property
     def rounds(self) -> int:
@@ -64,30 +90,71 @@ class Peers(Elsewhere):
     @property
     def down(self) -> list[int]:
         """The neighbouring ranks that were dead or silent at the last round."""
-        others = [o for network in self._networks for o in network.steps.neighbours.values()]
-        return sorted({other.rank for other in others if other.away and not other.finished})
+        return sorted({other.rank for other in self._neighbours() if other.state is State.DOWN})
 
     @property
     def bytes_sent(self) -> int:
         """All that this rank has sent so far, without gloo's and TCP's own headers."""
-        return sum(o.bytes_sent for net in self._networks for o in net.steps.neighbours.values())
+        return sum(other.bytes_sent for other in self._neighbours())
 
     def close(self) -> None:
         """Tell the neighbours that this rank has finished, so that they do not wait for it."""
-        for network in self._networks:
-            network.steps.close()
+        self.__exit__(None, None)
 
     def network(self, rule: WeightRule, device: torch.device, dtype: torch.dtype) -> RemoteNetwork:
         """For `DWDA` and `Estimator`, which each get connections of their own."""
-        place = self._edges, self._block, self._world, self._timeout
-        self._networks.append(RemoteNetwork(*place, rule, device, dtype))
-        return self._networks[-1]
+        if rule.conserves_mass and self._patience.max_wait is not None:
+            raise ValueError(
+                f"{type(rule).__name__} cannot go on with a neighbour's latest row, as it would "
+                "count that row's mass twice; leave out max_wait, or choose another rule"
+            )
+        total = self._partition.total
+        if self._told:
+            check_graph(self._edges, total, rule, Links.of(self._edges, total))
+        place = self._edges, self._schedule, self._partition, self._world, self._patience
+        network = RemoteNetwork(*place, rule, device, dtype)
+        # Unlike atexit, this also runs in a child of multiprocessing, and never in a forked copy.
+        Finalize(network, _close_at_last, (network.synchronizer,), exitpriority=0)
+        self._networks.append(network)
+        return network
 
     def __enter__(self) -> "Peers":
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self.close()
+    def __exit__(self, _: object, error: BaseException | None, *__: object) -> None:
+        for network in self._networks:
+            network.synchronizer.close(failed=_is_failure(error))
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("Peers cannot be pickled or copied; build one in each process")
+
+    def _neighbours(self) -> list[Neighbour]:
+        return [other for each in self._networks for other in each.synchronizer.neighbours.values()]
+
+
+def _seconds(name: str, value: float | timedelta) -> float:
+    seconds = value.total_seconds() if isinstance(value, timedelta) else value
+    if isinstance(seconds, bool) or not isinstance(seconds, Real):
+        raise TypeError(f"Expected a {name} in seconds or a timedelta (got {value!r})")
+    if not 0 <= float(seconds) < math.inf:
+        raise ValueError(f"Expected a {name} that is finite and not negative (got {value})")
+    return float(seconds)
+
+
+def _size(schedule: Schedule) -> int:
+    """The number of agents, as far as a schedule that has no graph tells it."""
+    if isinstance(schedule, MovingNodes):
+        return len(schedule.positions(0))
+    return 1 if (first := schedule(0)) is None else as_edge_index(first)[1]
+
+
+def _is_failure(error: BaseException | None) -> bool:
+    if isinstance(error, SystemExit):
+        return error.code not in (None, 0)
+    return error is not None and not isinstance(error, GeneratorExit)
+
+
+def _close_at_last(synchronizer: Synchronizer) -> None:
+    """Close what no `with` block has, as a failure if an exception is ending the process."""
+    uncaught = None if hasattr(sys, "ps1") else getattr(sys, "last_value", None)
+    synchronizer.close(failed=is_exiting() and _is_failure(sys.exc_info()[1] or uncaught))

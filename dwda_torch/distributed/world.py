@@ -3,6 +3,8 @@
 import os
 import socket
 import threading
+import time
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import timedelta
@@ -16,6 +18,15 @@ _NAMES = ("RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT")
 CONNECT = 10.0
 _clients: dict[tuple[str, int], dist.Store] = {}
 _connecting = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Patience:
+    """How long a rank waits for others, in seconds. `Peers` describes each."""
+
+    timeout: float
+    max_wait: float | None = None
+    start_wait: float | None = None
 
 
 @dataclass(frozen=True)
@@ -71,6 +82,24 @@ class World:
             host, port = self.store
             _clients[self.store] = dist.TCPStore(host, port, timeout=timedelta(seconds=CONNECT))
             return _clients[self.store]
+
+
+def pauses() -> Iterator[float]:
+    """The seconds between two looks at the store: short at first."""
+    pause = 0.002
+    while True:
+        yield pause
+        pause = min(1.3 * pause, 0.25)
+
+
+def poll(done: Callable[[], object], end: float) -> bool:
+    """Ask until the answer is yes or the time `end` has passed, and return the last answer."""
+    wait = pauses()
+    while not done():
+        if time.monotonic() > end:
+            return False
+        time.sleep(next(wait))
+    return True
 
 
 def _number(name: str) -> int:

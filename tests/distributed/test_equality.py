@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from dwda_torch import DOA, DWDA, Ball, Estimator, Metropolis, PushSum, Trust, Uniform, graphs
-from dwda_torch.distributed import Peers, halo
+from dwda_torch.distributed import Peers, messages, rows
 from tests.distributed.jobs import Job
 
 RANKS, ROUNDS = 4, 12
@@ -88,7 +88,8 @@ def estimator(rule, kind, n, place, rows):
 
 def every_case(board, rank):
     warnings.simplefilter("error")
-    halo.LARGE = 6  # Each run then has blocks on both sides of the limit.
+    # Each run then has blocks on both sides of the limits.
+    rows.LARGE, messages.BULKY = 6, 48
     return {
         (name, rule, kind, n): globals()[name](
             rule, kind, n, Peers, torch.tensor(Peers(graphs.path(n)).agents)

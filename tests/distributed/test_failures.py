@@ -9,6 +9,8 @@ import torch
 
 from dwda_torch import DWDA, Metropolis, PushSum, graphs
 from dwda_torch.distributed import Peers
+from dwda_torch.distributed.frames import Frame, Kind
+from dwda_torch.distributed.neighbour import Event
 
 TARGETS = torch.tensor([1.0, 2.0, 3.0, 6.0, 2.0, 2.0], dtype=torch.float64)
 SETUPS = {
@@ -201,14 +203,14 @@ def cut_connections(board, rank):
         while board.get("end") is None:
             learner.until(learner.peers.rounds + 1)
         return learner.until(board.get("end"))
-    other = learner.opt._network.steps.neighbours[1]
+    other = learner.opt._network.synchronizer.neighbours[1]
     for lose in (False, True, False):
         learner.until(learner.peers.rounds + 10)
-        channel = other._channel
         if lose:  # The next message is lost for certain, though its round has been answered.
-            channel.send = lambda frame: None
+            other.send = lambda frame: None
             learner.until(learner.peers.rounds + 1)
-        channel.close()
+            del other.send
+        other._connection.close()
         while learner.until(learner.peers.rounds + 1)["down"]:
             pass
     board.post("end", learner.peers.rounds + 20)
@@ -227,14 +229,15 @@ def work_apart(board, rank):
     peers = Peers(graphs.path(2), timeout=60)
     x = torch.tensor(10.0 * rank, requires_grad=True)
     opt = DWDA([x], peers, schedule="constant", weights=Metropolis())
-    other = opt._network.steps.neighbours[1 - rank]
+    other = opt._network.synchronizer.neighbours[1 - rank]
     other.refresh, refresh = lambda: False, other.refresh
-    other.lose("is cut off")
+    other.on(Event.LOST, "is cut off")
     for _ in range(5 if rank else 100):
         opt.step()
     board.post(f"apart{rank}")
     board.wait(f"apart{1 - rank}")
     other.refresh = refresh
+    other.send(Frame(Kind.HEARTBEAT))  # Like a frame that the cut had held up.
     while not refresh():
         time.sleep(0.01)
     while peers.rounds < 110:

@@ -26,7 +26,8 @@ def averaging(peers, **options):
 
 def mass(opt):
     state = opt.state_dict()["dwda"]["network"]
-    return (state["per_agent"]["mass"].sum() + state["per_link"]["held mass"].sum()).item()
+    held = state["per_link"].get("held mass", torch.zeros(()))
+    return (state["per_agent"]["mass"].sum() + held.sum()).item()
 
 
 def no_gradient(rank):

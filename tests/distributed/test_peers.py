@@ -16,10 +16,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dwda_torch import DOA, DWDA, Estimator, Metropolis, Uniform, graphs
-from dwda_torch.distributed import Peers, lockstep
-from dwda_torch.distributed.block import Block
-from dwda_torch.distributed.channel import BODY
-from dwda_torch.distributed.messages import pack, unpack
+from dwda_torch.distributed import Peers, messages, rendezvous
+from dwda_torch.distributed.partition import Partition
 from tests.distributed.jobs import Job
 
 PATH = graphs.path(4)
@@ -80,7 +78,7 @@ def test_mistakes_get_one_line_on_every_rank(job):
 
 
 def alone_at_the_start(board, rank):
-    lockstep.START = 0
+    rendezvous.START = 0
     return refusal(lambda: DWDA([torch.zeros(1, requires_grad=True)], Peers(PATH, timeout=0.1)))
 
 
@@ -161,7 +159,7 @@ def test_a_bad_environment_is_refused(monkeypatch, change, message):
 
 @given(ranks=st.integers(1, 9), more=st.integers(0, 40))
 def test_blocks_cover_the_agents_evenly(ranks, more):
-    blocks = [Block(ranks + more, rank, ranks) for rank in range(ranks)]
+    blocks = [Partition(ranks + more, rank, ranks) for rank in range(ranks)]
     assert [agent for block in blocks for agent in block.agents] == list(range(ranks + more))
     assert max(len(b.agents) for b in blocks) - min(len(b.agents) for b in blocks) <= 1
     owners = [rank for rank, block in enumerate(blocks) for _ in block.agents]
@@ -169,17 +167,20 @@ def test_blocks_cover_the_agents_evenly(ranks, more):
 
 
 @given(
-    widths=st.lists(st.integers(1, 9), max_size=4), chosen=st.sets(st.integers(0, 4), min_size=1)
+    widths=st.lists(st.integers(1, 9) | st.just(5001), max_size=4),
+    chosen=st.sets(st.integers(0, 4), min_size=1),
 )
 def test_a_message_returns_the_rows_it_was_given(widths, chosen):
     types = [torch.float32, torch.float64]
     blocks = {str(k): torch.randn(5, w, dtype=types[k % 2]) for k, w in enumerate(widths)}
     note, rows, links = torch.randn(5), torch.tensor(sorted(chosen)), torch.tensor([[11], [3]])
-    body = pack(rows + 10, 10, note, blocks, links, (7.0, 0.1))[BODY:]
-    found = unpack(body, note, blocks)
-    expected = rows + 10, note[rows], {k: b[rows] for k, b in blocks.items()}, links, (7.0, 0.1)
-    torch.testing.assert_close(tuple(found), expected, rtol=0, atol=0)
-    assert unpack(body, note, {**blocks, "other": torch.ones(5, 1)}).blocks is None
+    body = messages.pack_body(rows, rows + 10, note, blocks, 4, links, (7.0, 0.1))
+    bulk = messages.pack_bulk(rows, blocks)
+    m = messages.unpack(1, 2, body, bulk, note, blocks)
+    found = m.agents, m.note, m.blocks, m.links, m.account, m.history
+    expected = rows + 10, note[rows], {k: b[rows] for k, b in blocks.items()}, links, (7.0, 0.1), 4
+    torch.testing.assert_close(found, expected, rtol=0, atol=0)
+    assert not messages.unpack(1, 2, body, bulk, note, {**blocks, "other": torch.ones(5, 1)}).blocks
 
 
 def test_the_example_runs_under_torchrun(tmp_path):

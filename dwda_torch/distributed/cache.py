@@ -11,7 +11,7 @@ T = TypeVar("T")
 _ENTRIES, _BYTES = 64, 2**20
 
 
-class Memo(Generic[T]):
+class IndexCache(Generic[T]):
     """Results that depend only on a pattern of links and the contents of some index tensors."""
 
     def __init__(self) -> None:
@@ -23,11 +23,11 @@ class Memo(Generic[T]):
         if links is not self._links:
             self._links, self._known, self._bytes = links, {}, 0
         key = tuple(index.numpy().tobytes() for index in indices)
-        if key in self._known:
-            return self._known[key]
-        result = compute()
-        # The first results are kept: graphs that never repeat would only churn a full table.
-        self._bytes += sum(len(part) for part in key) + len(links)
-        if not self._known or (len(self._known) < _ENTRIES and self._bytes < _BYTES):
+        if key not in self._known:
+            result = compute()
+            # The first results and the last are kept: graphs that never repeat would only churn.
+            if len(self._known) >= _ENTRIES or self._bytes >= _BYTES:
+                self._known.popitem()
+            self._bytes += sum(len(part) for part in key) + len(links)
             self._known[key] = result
-        return result
+        return self._known[key]

@@ -1,0 +1,149 @@
+"""One rank's part of a round: its rows go out, and the neighbours' come to lie beside them."""
+
+import math
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from ..network import running_sums
+from ..weights import Round, WeightRule
+from .cache import IndexCache
+from .early import Bulks
+from .mass import gather_shares
+from .messages import Blocks, Message, most_bytes, pack_body, pack_follow_up
+from .pairing import Pairing
+from .partition import Outgoing, Partition, Route
+from .receiver import Receiver
+from .rejoin import Rejoin
+from .rows import Rows, locate, senders
+from .synchronizer import Outcome, Payload, Synchronizer
+
+
+class Exchange:
+    """A round is `begin`, `deliver`, and then perhaps `follow_up` and `send_early`.
+
+    Args:
+        reuse: Whether a rank's latest rows serve until it sends others.
+    """
+
+    def __init__(
+        self, partition: Partition, synchronizer: Synchronizer, rule: WeightRule, reuse: bool
+    ) -> None:
+        self._partition, self._synchronizer, self._rule = partition, synchronizer, rule
+        self._receiver, self._rejoin = (
+            Receiver(partition, rule, reuse),
+            Rejoin(partition, rule.screens),
+        )
+        self._bulks = Bulks()
+        self._sources: IndexCache[tuple[Tensor, Tensor]] = IndexCache()
+        #: Whether any rows have been large enough to be worth sending early.
+        self.bulky = False
+        self.reset({})
+
+    def reset(self, histories: dict[int, int]) -> None:
+        """Drop all that belongs to the rounds so far."""
+        self.pairing = Pairing(histories)
+        self._receiver.forget()
+        self._rejoin.pending = 0
+        #: Each rank's last follow-up, and its round.
+        self._follow_ups: dict[int, tuple[int, Tensor]] = {}
+
+    def begin(self, round: Round, route: Route, sending: Tensor | None) -> None:
+        """Take down the links of the ranks that are down, and count those that are left.
+
+        Args:
+            sending: The links that a blind sender sends on; None for all.
+        """
+        present = self._synchronizer.present(route.ranks)
+        if gone := route.sources - present:
+            alive = ~self._partition.links_from(round.links, gone)
+            round.up = alive if round.up is None else round.up & alive
+        self._heard, self._sending = route.sources & present, sending
+        self._outgoing = self._listeners(route, present)
+        sent = sum((out.degree for out in self._outgoing.values()), route.degree)
+        round.degrees = round.in_degree(), sent.to(round.source.device, round.dtype)
+
+    def deliver(
+        self, round: Round, note: Tensor, blocks: Blocks
+    ) -> tuple[Tensor, Mapping[str, Tensor]]:
+        """Return the note and the blocks with the neighbours' rows; set `round.source` and `up`."""
+
+        def limit(rank: int) -> float:
+            if not self._rule.screens:
+                return math.inf
+            return most_bytes(len(self._partition.agents_of(rank)), note, blocks)
+
+        outcome = self._synchronizer.trade(self._payloads(note, blocks), limit)
+        usable, others = self._receiver.read(outcome, self._heard, note, blocks)
+        lost = self._rejoin.take_up(outcome.missed, blocks, usable, len(self._heard))
+        if lost is not None:  # Their gradients belong to the rows that are gone.
+            kept = ~lost.to(note.device)
+            round.active = kept if round.active is None else round.active & kept
+        self._link(round, outcome, usable)
+        self._sent_in, self._link_rows = outcome.sent_in, None
+        self._used = [(m.rank, m.round, len(m.agents)) for m in usable]
+        heard, rows = torch.cat([note, *(m.note for m in usable)]), Rows(blocks, usable)
+        if not self._rule.conserves_mass:
+            return heard, rows
+        assert round.up is not None
+        blind, refunds = self._rule.sends_blind, self._receiver.accounts.refunds(outcome)
+        takes = self._sending if blind else round.up
+        shares = gather_shares(self._partition, round, note, (usable, others), refunds, takes)
+        if not blind and shares.are_regular(round.up):
+            round.source = round.source.index_put((shares.places,), shares.rows.to(round.source))
+            return heard, rows
+        self._link_rows = round.source
+        return running_sums.relay(round, heard, dict(rows), *shares)
+
+    def follow_up(self, values: Tensor) -> Tensor:
+        """Send [n, k] more to the same ranks, and return theirs in the order of the delivery."""
+        bodies = {rank: pack_follow_up(out.rows, values) for rank, out in self._outgoing.items()}
+        # Rows that serve again bring their own follow-up.
+        known = {r: body for r, sent, _ in self._used if (body := self._kept(r, sent)) is not None}
+        wanted = {rank: sent for rank, sent, _ in self._used if rank not in known}
+        known |= self._synchronizer.follow_up(self._sent_in, bodies, wanted)
+        self._follow_ups |= {r: (sent, known[r]) for r, sent, _ in self._used if r in known}
+        read = self._receiver.read_follow_up
+        table = torch.cat([values, *(read(r, known.get(r), k, values) for r, _, k in self._used)])
+        return table if self._link_rows is None else table.index_select(0, self._link_rows)
+
+    def send_early(self, route: Route, blocks: Blocks) -> None:
+        """Send the large rows of a round that will probably have these links and blocks."""
+        listeners = self._listeners(route, self._synchronizer.present(()))
+        self._synchronizer.send_early(self._bulks.pack(listeners, blocks))
+
+    def _kept(self, rank: int, round: int) -> Tensor | None:
+        sent, body = self._follow_ups.get(rank, (None, None))
+        return body if sent == round else None
+
+    def _listeners(self, route: Route, present: set[int]) -> dict[int, Outgoing]:
+        if self._rejoin.pending:  # It has nothing to tell.
+            return {}
+        return {rank: out for rank, out in route.outgoing.items() if rank in present}
+
+    def _payloads(self, note: Tensor, blocks: Blocks) -> dict[int, Payload]:
+        """A message for each rank that hears this one, with only the rows that it hears."""
+        bulks = self._bulks.pack(self._outgoing, blocks)
+        self._bulks.clear()
+        self.bulky |= bool(bulks)
+        payloads: dict[int, Payload] = {}
+        for rank, out in self._outgoing.items():
+            common = out.rows, out.agents, note, blocks, self.pairing.history(rank)
+            if self._rule.conserves_mass:
+                account = self._receiver.accounts.give(rank, note[:, 0] * out.degree.to(note))
+                payloads[rank] = pack_body(*common, out.links, account), bulks.get(rank)
+            else:
+                payloads[rank] = pack_body(*common), bulks.get(rank)
+        return payloads
+
+    def _link(self, round: Round, outcome: Outcome, usable: list[Message]) -> None:
+        """Find each link's row. A link without one is down."""
+        links, agents = round.links, [senders(message) for message in usable]
+        round.source, found = self._sources.get(
+            links, agents, lambda: locate(self._partition, links, agents)
+        )
+        round.up = found if round.up is None else round.up & found
+        down = self._synchronizer.neighbours.keys() - outcome.present
+        if ranks := self.pairing.unpaired(outcome.round, self._heard | down, usable):
+            round.unpaired = self._partition.links_from(links, ranks)

@@ -1,0 +1,89 @@
+"""What travels between two ranks, and the queues where it waits."""
+
+import threading
+from collections import deque
+from enum import IntEnum
+from typing import NamedTuple
+
+from torch import Tensor
+
+#: The rounds by which ranks may differ and still count as being in step.
+SLACK = 8
+
+
+class Kind(IntEnum):
+    #: The sender has reached a round. The body, if there is one, is its message.
+    ROUND = 0
+    #: The same, to a rank whose state is out of date.
+    REJOIN = 1
+    #: The same, and the sender jumped there because two parts of a split network met.
+    MERGED = 2
+    #: The bulk of the next round's frame, sent early.
+    EARLY = 3
+    #: A round's second message.
+    FOLLOW_UP = 4
+    #: The sender is alive, and waiting for somebody.
+    HEARTBEAT = 5
+    FINISHED = 6
+    FAILED = 7
+
+
+class Frame(NamedTuple):
+    kind: Kind
+    round: int = 0
+    #: A Lamport clock, which orders the rounds of all the optimizers in a job.
+    clock: int = 0
+    #: Bytes. Neither may change once the frame is sent.
+    body: Tensor | None = None
+    bulk: Tensor | None = None
+
+
+class FrameQueue:
+    """A queue between threads whose memory is bounded: the oldest frames give way."""
+
+    def __init__(self) -> None:
+        self._frames: deque[Frame] = deque(maxlen=4 * SLACK)
+        self._changed = threading.Condition()
+
+    def __bool__(self) -> bool:
+        return bool(self._frames)
+
+    def put(self, frame: Frame) -> None:
+        with self._changed:
+            self._frames.append(frame)
+            self._changed.notify()
+
+    def get(self) -> Frame:
+        """The oldest frame, as soon as there is one."""
+        with self._changed:
+            self._changed.wait_for(self.__bool__)
+            return self._frames.popleft()
+
+    def peek(self) -> list[Frame]:
+        with self._changed:
+            return list(self._frames)
+
+    def take_before(self, round: int) -> list[Frame]:
+        """The frames up to the first of this round or a later one."""
+        taken = []
+        with self._changed:
+            while self._frames and self._frames[0].round < round:
+                taken.append(self._frames.popleft())
+        return taken
+
+    def take(self, round: int) -> Frame | None:
+        """The first frame of this round, if there is one. Those before it are dropped."""
+        with self._changed:
+            for place, frame in enumerate(self._frames):
+                if frame.round == round:
+                    for _ in range(place + 1):
+                        self._frames.popleft()
+                    return frame
+        return None
+
+    def shed(self, keep: int) -> None:
+        """Of the frames with a bulk, all but the newest `keep` lose their message."""
+        with self._changed:
+            heavy = [place for place, frame in enumerate(self._frames) if frame.bulk is not None]
+            for place in heavy[:-keep]:
+                self._frames[place] = self._frames[place]._replace(body=None, bulk=None)

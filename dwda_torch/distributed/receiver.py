@@ -1,0 +1,140 @@
+"""From the frames that have arrived to the messages that a round may use."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..graphs.convert import listing
+from ..network.finite import limit
+from ..weights import WeightRule
+from .frames import SLACK
+from .mass import Accounts
+from .messages import Blocks, MalformedError, Message, layout, unpack, unpack_follow_up
+from .neighbour import log
+from .partition import Partition
+from .synchronizer import Arrival, Outcome
+
+
+class Receiver:
+    """Checks what the neighbours send. A message that fails counts as lost.
+
+    Args:
+        reuse: Whether a rank's latest message serves until it sends another.
+    """
+
+    def __init__(self, partition: Partition, rule: WeightRule, reuse: bool) -> None:
+        self._partition, self._rule, self._reuse = partition, rule, reuse
+        #: For how many messages in a row each rank has had another layout than this one.
+        self._strange: dict[int, int] = {}
+        self._said: set[tuple[int, str]] = set()
+        self.forget()
+
+    def forget(self) -> None:
+        """Drop all that belongs to the rounds so far."""
+        self.accounts = Accounts()
+        self._latest: dict[int, Message] = {}
+
+    def read(
+        self, outcome: Outcome, sources: set[int], note: Tensor, blocks: Blocks
+    ) -> tuple[list[Message], list[Message]]:
+        """The messages whose rows this round mixes, and those that are of no use but for mass."""
+        for rank in self._latest.keys() - outcome.present:
+            del self._latest[rank]
+        ours, usable, others = layout(blocks), [], []
+        for arrival in outcome.arrivals:
+            if (message := self._decoded(arrival, note, blocks)) is None:
+                continue
+            fit = self._has_layout(message, ours, outcome) and self._check_rows(message)
+            if self._rule.conserves_mass:
+                self.accounts.settle(message)
+                whole = fit and arrival.recent and message.sound is None
+                (usable if whole else others).append(message)
+            elif fit and arrival.recent:
+                self._latest[message.rank] = message
+        # A rank that has skipped a step is out of phase with a schedule of graphs. It sends when
+        # nobody listens, so its message is kept for a round that does.
+        for rank in sorted(sources & self._latest.keys()):
+            message = self._latest[rank] if self._reuse else self._latest.pop(rank)
+            if message.layout == ours and (self._reuse or message.round >= outcome.round - SLACK):
+                usable.append(message)
+        return usable, others
+
+    def read_follow_up(self, rank: int, body: Tensor | None, count: int, like: Tensor) -> Tensor:
+        """A rank's `count` rows of a follow-up; zeros if it is lost."""
+        try:
+            if body is not None:
+                return unpack_follow_up(body, count, like)
+        except MalformedError as error:
+            self._warn(rank, "malformed", f"a follow-up that {error}")
+        return like.new_zeros(count, *like.shape[1:])
+
+    def _decoded(self, arrival: Arrival, note: Tensor, blocks: Blocks) -> Message | None:
+        rank, frame = arrival.rank, arrival.frame
+        assert frame.body is not None
+        try:
+            message = unpack(rank, frame.round, frame.body, frame.bulk, note, blocks)
+            self._check_numbers(message)
+        except MalformedError as error:
+            self._warn(rank, "malformed", f"a message that {error}")
+            return None
+        return message
+
+    def _check_numbers(self, message: Message) -> None:
+        theirs, ours = self._partition.agents_of(message.rank), self._partition.agents
+        agents = message.agents.numpy()
+        if agents[0] < theirs.start or agents[-1] >= theirs.stop or any(agents[1:] <= agents[:-1]):
+            raise MalformedError("names agents that are not its own")
+        if self._rule.conserves_mass:
+            senders, receivers = message.links.numpy()
+            known = np.isin(senders, agents) & (receivers >= ours.start) & (receivers < ours.stop)
+            if not (len(known) and known.all()):
+                raise MalformedError("names links that do not join the two ranks")
+
+    def _has_layout(self, message: Message, ours: int, outcome: Outcome) -> bool:
+        rank = message.rank
+        if message.layout == ours:
+            self._strange.pop(rank, None)
+            return True
+        # A few such rounds are normal: a rank that skipped a step adds a group a round earlier.
+        self._strange[rank] = self._strange.get(rank, 0) + 1
+        if self._strange[rank] <= SLACK:
+            return False
+        lasting = sum(self._strange.get(other, 0) > SLACK for other in outcome.present)
+        if not self._rule.screens or 2 * lasting > len(outcome.present):
+            raise RuntimeError(
+                f"Rank {rank} keeps sending other parameters than this rank has; add or freeze "
+                "parameters, and change schedules, on all ranks in the same step"
+            )
+        self._warn(rank, "layout", "other parameters than this rank has")
+        return False
+
+    def _check_rows(self, message: Message) -> bool:
+        """Mark the rows that overflow, and return whether any is left."""
+        message.sound = sound_rows(message.blocks)
+        if message.sound is None:
+            return True
+        agents = listing(message.agents[~message.sound].tolist())
+        what = f"rows of agents {agents} that are NaN, infinite or overflowing"
+        self._warn(message.rank, "overflow", what)
+        return bool(message.sound.any())
+
+    def _warn(self, rank: int, kind: str, what: str) -> None:
+        if (rank, kind) not in self._said:
+            self._said.add((rank, kind))
+            text = "Rank %d: rank %d sent %s. That counts as a lost message; this is reported once"
+            log.warning(text, self._partition.rank, rank, what)
+
+
+def sound_rows(blocks: Blocks) -> Tensor | None:
+    """Which rows are finite and far from overflowing, as a mask on the CPU; None if all are."""
+    sound = None
+    for name, rows in blocks.items():
+        entries, most = rows.reshape(-1), limit(rows.dtype)
+        if entries.dot(entries).item() < most:
+            continue
+        if name.endswith("squares"):  # They are squares already, and may be that much larger.
+            good = rows.isfinite().all(1).cpu()
+        else:
+            good = (torch.linalg.vector_norm(rows, dim=1).square_() < most).cpu()
+        sound = good if sound is None else sound & good
+    return None if sound is None or sound.all() else sound

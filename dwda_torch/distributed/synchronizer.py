@@ -1,0 +1,302 @@
+"""Keeping rounds in step with the neighbouring ranks.
+
+In every round a rank sends each neighbour one frame, with a message or without, and waits for one
+of the same or a later round. So it only ever waits for a rank that is behind it, and waits cannot
+form a cycle, whatever graphs the ranks were given. While it waits it sends heartbeats, so only the
+rank at the end of a chain of waits is silent, and only that one is given up on.
+"""
+
+import math
+import time
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass, field
+from typing import ClassVar, NamedTuple
+
+from torch import Tensor
+
+from . import buffers
+from .connection import activity
+from .frames import SLACK, Frame, Kind
+from .neighbour import Event, Neighbour, State, log
+from .rendezvous import Rendezvous, require_reached
+from .world import Patience, poll
+
+#: The body and the bulk of a frame.
+Payload = tuple[Tensor | None, Tensor | None]
+#: The seconds that closing gives a goodbye after an error, and then the threads.
+_LINGER = 1.0
+
+
+class Arrival(NamedTuple):
+    rank: int
+    frame: Frame
+    #: False if its sender was so far behind that its rows would drag this rank back.
+    recent: bool
+
+
+@dataclass
+class Outcome:
+    """What a round brought."""
+
+    #: The round that it turned out to be: later than asked for, if the neighbours were ahead.
+    round: int
+    #: The round that this rank's own messages were sent in.
+    sent_in: int
+    #: Whether this rank's state is out of date, as it has missed those rounds.
+    missed: bool = False
+    #: The frames with a message that have not been handed out before; oldest first.
+    arrivals: list[Arrival] = field(default_factory=list)
+    #: The neighbours that are not down.
+    present: set[int] = field(default_factory=set)
+    #: The ranks that have reached this round.
+    answered: set[int] = field(default_factory=set)
+    #: The ranks whose connection has ended since the last round.
+    broken: set[int] = field(default_factory=set)
+
+
+class Synchronizer:
+    """One optimizer's neighbours.
+
+    Args:
+        wary: Whether a neighbour may lie. A claim then counts only if most neighbours make it.
+    """
+
+    _open: ClassVar[list["Synchronizer"]] = []
+    _clock: ClassVar[int] = 0
+
+    def __init__(self, patience: Patience, wary: bool) -> None:
+        self.neighbours: dict[int, Neighbour] = {}
+        self.closed = False
+        self._timeout, self._max_wait, self._wary = patience.timeout, patience.max_wait, wary
+        self._waiting = False
+        self.reset(0)
+
+    def start(self, rendezvous: Rendezvous, ranks: Collection[int]) -> None:
+        self._rendezvous = rendezvous
+        self._open.append(self)
+        try:
+            rendezvous.start(ranks, self.neighbours)
+        except BaseException:
+            self.close(failed=True)
+            raise
+
+    def reset(self, round: int) -> None:
+        """Go on from this round, with a state that may be out of date."""
+        #: The last round that the neighbours were sent.
+        self.round, self._first = round, True
+        for other in self.neighbours.values():
+            other.round = other.expected = round
+
+    def present(self, ranks: Iterable[int]) -> set[int]:
+        """Add any new ones of these ranks, and return all neighbours that are not down."""
+        for rank in ranks:
+            if rank not in self.neighbours:
+                self.neighbours[rank] = self._rendezvous.neighbour(rank)
+        for other in self.neighbours.values():
+            if other.refresh():
+                other.expected = self.round
+        return {other.rank for other in self._present()}
+
+    def send_early(self, bulks: dict[int, Tensor]) -> None:
+        """Send bulks that the next round's frames will probably have."""
+        for other in self._present():
+            if other.rank in bulks:
+                other.send(Frame(Kind.EARLY, bulk=bulks[other.rank]))
+
+    def trade(self, payloads: dict[int, Payload], limit: Callable[[int], float]) -> Outcome:
+        """Run the next round: send these payloads, and collect the neighbours'.
+
+        Args:
+            limit: The most bytes that a frame from each rank may have.
+        """
+        Synchronizer._clock += 1
+        self._limit, self.round = limit, self.round + 1
+        if self._in_a_hurry and not self._told(Kind.REJOIN):
+            self.round = max(self.round, self._newest())
+        self._send(Kind.ROUND, payloads)
+        outcome = Outcome(self.round, self.round)
+        self._await(lambda: self._collect(outcome))
+        self._finish(outcome)
+        return outcome
+
+    def follow_up(
+        self, round: int, bodies: dict[int, Tensor], wanted: dict[int, int]
+    ) -> dict[int, Tensor]:
+        """Send the second message of a round, and collect those of the `wanted` ranks' rounds."""
+        for other in self._present():
+            if other.rank in bodies:
+                other.send(Frame(Kind.FOLLOW_UP, round, body=bodies[other.rank]))
+        found: dict[int, Tensor] = {}
+
+        def behind() -> list[Neighbour]:
+            late = []
+            for rank in wanted.keys() - found.keys():
+                other = self.neighbours[rank]
+                gone_on = bool(other.inbox)  # Look here first: its follow-up came before.
+                frame = other.follow_ups.take(wanted[rank])
+                if frame is not None and frame.body is not None:
+                    found[rank] = frame.body
+                elif wanted[rank] == self.round and not gone_on:
+                    late.append(other)
+            return late
+
+        self._await(behind)
+        return found
+
+    def close(self, failed: bool = False) -> None:
+        """Deliver what is still on its way, and disconnect. After an error, do not wait long."""
+        if self.closed:
+            return
+        self.closed = True
+        if self in self._open:
+            self._open.remove(self)
+        others = self.neighbours.values()
+        patience = min(_LINGER, self._timeout) if failed or self._waiting else self._timeout
+        try:
+            for other in others:
+                other.say_goodbye(failed)
+            poll(lambda: not any(other.listening for other in others), time.monotonic() + patience)
+        finally:
+            end = time.monotonic() + _LINGER
+            for other in others:
+                other.close(end)
+            buffers.release()
+
+    @property
+    def _in_a_hurry(self) -> bool:
+        """Whether `max_wait` applies. The first round has no earlier rows to go on with."""
+        return self._max_wait is not None and not self._first
+
+    def _present(self) -> list[Neighbour]:
+        return [other for other in self.neighbours.values() if other.present]
+
+    def _send(self, kind: Kind, payloads: dict[int, Payload]) -> None:
+        for other in self._present():
+            self._send_to(other, kind, payloads.get(other.rank, (None, None)))
+
+    def _send_to(self, other: Neighbour, kind: Kind, payload: Payload = (None, None)) -> None:
+        if kind == Kind.ROUND and other.round < other.expected - SLACK:
+            kind = Kind.REJOIN
+        other.send(Frame(kind, self.round, self._clock, *payload))
+
+    def _welcome(self) -> None:
+        """Tell the neighbours that have just come back which round it is."""
+        for other in self.neighbours.values():
+            if other.refresh():
+                other.expected = self.round
+                self._send_to(other, Kind.ROUND)
+
+    def _await(self, behind: Callable[[], list[Neighbour]]) -> None:
+        """Wait until none of the neighbours that are behind is up."""
+        # Heartbeats vouch for a wait of `timeout` somewhere else. A liar's would never end.
+        most = 2 * self._timeout if self._wary else math.inf
+        if self._in_a_hurry and self._max_wait is not None:
+            most = min(most, self._max_wait)
+        start, self._waiting = time.monotonic(), True
+        while True:
+            activity.clear()
+            for other in self.neighbours.values():
+                other.admit(self._limit(other.rank))
+            self._welcome()
+            late, now = [other for other in behind() if other.present], time.monotonic()
+            left = [start + most - now, *(other.missed(now, self._timeout) for other in late)]
+            if left[0] <= 0:
+                for other in late:
+                    other.on(Event.LATE)
+            if not any(other.state is State.UP for other in late):
+                break
+            self._serve(now, now - start)
+            activity.wait(min(*left, self._timeout / 8))
+        self._waiting = False  # An interrupt leaves it set, so that closing does not wait again.
+
+    def _collect(self, outcome: Outcome) -> list[Neighbour]:
+        """Read the frames of earlier rounds, and return the neighbours that are still behind."""
+        newest = self._newest()
+        if newest > self.round + SLACK and (not self._in_a_hurry or self._told(Kind.REJOIN)):
+            self._jump(newest, outcome)
+        behind = []
+        for other in self.neighbours.values():
+            for frame in other.inbox.take_before(self.round):
+                self._read(other, frame, outcome)
+            if all(frame.round < self.round for frame in other.inbox.peek()):
+                behind.append(other)
+        return behind
+
+    def _jump(self, round: int, outcome: Outcome) -> None:
+        merged = self._told(Kind.MERGED) or self._agreed(
+            lambda other: other.apart > 0 and bool(self._far_ahead(other))
+        )
+        log.info("Rank %d jumps to round %d", self._rendezvous.world.rank, round)
+        self.round = outcome.round = round
+        if not merged:
+            outcome.missed = True
+            for other in self.neighbours.values():  # Those that were with it are as out of date.
+                other.expected = round
+        self._send(Kind.MERGED if merged else Kind.ROUND, {})
+
+    def _read(self, other: Neighbour, frame: Frame, outcome: Outcome) -> None:
+        other.round, other.expected = frame.round, max(other.expected, frame.round)
+        if frame.round >= other.expected - SLACK:
+            other.apart = max(other.apart - 1, 0)
+        if frame.body is not None:
+            due = self.round if self._max_wait is None else other.expected
+            outcome.arrivals.append(Arrival(other.rank, frame, frame.round >= due - SLACK))
+
+    def _finish(self, outcome: Outcome) -> None:
+        clocks = {}
+        for other in self.neighbours.values():
+            if frame := other.inbox.take(self.round):
+                self._read(other, frame, outcome)
+                clocks[other.rank] = frame.clock
+            if frame or any(later.round > self.round for later in other.inbox.peek()):
+                outcome.answered.add(other.rank)
+            other.note_pace(other.rank in outcome.answered or other.round >= self.round - 1)
+            if other.broken:
+                other.broken = False
+                outcome.broken.add(other.rank)
+        outcome.present = {other.rank for other in self._present()}
+        # Without a graph at the start, the first neighbours come only now.
+        if not outcome.present and any(o.handshake.failure for o in self.neighbours.values()):
+            require_reached(self.neighbours.values())
+        agreed = self._agreed(lambda other: clocks.get(other.rank, 0))
+        Synchronizer._clock, self._first = max(self._clock, agreed), False
+
+    def _agreed(self, claim: Callable[[Neighbour], int]) -> int:
+        """The largest claim; if wary, the largest that more than half of the neighbours reach."""
+        claims = sorted(claim(o) for o in self.neighbours.values() if o.present or o.inbox)
+        return claims[(len(claims) - 1) // 2 if self._wary else -1] if claims else 0
+
+    def _newest(self) -> int:
+        return self._agreed(lambda other: max((f.round for f in other.inbox.peek()), default=0))
+
+    def _far_ahead(self, other: Neighbour) -> list[Frame]:
+        return [frame for frame in other.inbox.peek() if frame.round > self.round + SLACK]
+
+    def _told(self, kind: Kind) -> bool:
+        return bool(self._agreed(lambda o: any(f.kind == kind for f in self._far_ahead(o))))
+
+    def _serve(self, now: float, waited: float) -> None:
+        """See to it that nobody gives up on this process, or waits for it, while it waits."""
+        for each in list(self._open):
+            if each is not self:
+                each._welcome()
+            # Waits in different optimizers can form a cycle, so those heartbeats have an end.
+            if each is self or waited < 2 * self._timeout:
+                for other in each._present():
+                    if now - other.last_sent > each._timeout / 4:
+                        other.send(Frame(Kind.HEARTBEAT))
+            if each is not self and each._skipped((self._clock, self._rendezvous.number)):
+                each.round += 1
+                each._send(Kind.ROUND, {})
+                Synchronizer._clock += 1
+
+    def _skipped(self, now: tuple[int, int]) -> bool:
+        """Whether a neighbour is in a round that came before `now`: one this process skipped."""
+
+        def in_it(other: Neighbour) -> bool:
+            return other.present and any(
+                frame.round == self.round + 1 and (frame.clock, self._rendezvous.number) < now
+                for frame in other.inbox.peek()
+            )
+
+        return bool(self._agreed(in_it))
