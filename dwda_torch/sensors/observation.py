@@ -1,36 +1,22 @@
 """From one round's readings to each sensor's share of the least-squares problem."""
 
 import math
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-
-class Seen(NamedTuple):
-    """One round's readings, in units of their noise where that is known."""
-
-    #: The readings as given [n, p], in float64.
-    z: Tensor
-    #: H'H, H'z and a one, side by side; zeros for a sensor without a reading.
-    sums: Tensor
-    #: Which sensors have a reading [n].
-    present: Tensor
-    #: H x - z [n, p], zero where the reading is missing.
-    residual: Tensor
-    losses: Tensor
-    #: The size [n] below which a residual is rounding error.
-    resolution: Tensor
-    #: The observation matrices [n, p, d], zero where the reading is missing.
-    H: Tensor
+#: No finer relative resolution is assumed of readings, however exact their type.
+FINEST = 1e-10
 
 
 class Observation:
     """Checked observation matrices and noise, in float64."""
 
     def __init__(self, H: Any, covariance: Any) -> None:
-        H = _tensor(H)
+        H = as_tensor(H)
         if H.dim() != 3 or 0 in H.shape:
             raise ValueError(
                 f"Expected H of shape [sensors, readings, parameters] (got {list(H.shape)}); "
@@ -40,60 +26,90 @@ class Observation:
             raise ValueError("Expected a finite H (got NaN or infinity); pad it with zeros")
         self.dtype = H.dtype if H.is_floating_point() else torch.float64
         self.H = H.to(torch.float64, copy=True)
-        self._used = self.H.any(2)
+        #: Which readings [n, p] are not padding.
+        self.used = self.H.any(2)
         self.covariance = _checked_covariance(covariance, self.H)
-
-    @property
-    def deviation(self) -> Tensor:
-        """The standard deviation [n, p] of each reading's noise."""
         noise = self.covariance
-        return (noise if noise.dim() == 2 else noise.diagonal(dim1=1, dim2=2)).sqrt()
+        #: The standard deviation [n, p] of each reading's noise.
+        self.deviation = (noise if noise.dim() == 2 else noise.diagonal(dim1=1, dim2=2)).sqrt()
+        #: H, in units of that deviation.
+        self.scaled = self.H / self.deviation.unsqueeze(2)
 
-    def observe(self, z: Any, x: Tensor) -> Seen:
-        """Set readings z [n, p] against the estimates x [n, d]."""
-        z = _tensor(z)
-        n, p, _ = self.H.shape
-        if z.shape != (n, p):
-            raise ValueError(
-                f"Expected readings of shape [{n}, {p}], with NaN for missing ones "
-                f"(got {list(z.shape)})"
-            )
-        eps = max(torch.finfo(z.dtype if z.is_floating_point() else torch.float64).eps, 1e-10)
-        eps = max(eps, torch.finfo(self.dtype).eps)
-        z = given = z.to(self.H, copy=True)
-        taken = self._used & ~z.isnan()
-        both = torch.cat([self.H, z.unsqueeze(2)], dim=2).where(taken.unsqueeze(2), 0)
-        if self.covariance.dim() == 2:
-            both = both * self.covariance.rsqrt().unsqueeze(2)
-        else:
-            # The readings that are present have the marginal covariance.
-            unit = torch.eye(p, dtype=z.dtype, device=z.device)
-            marginal = self.covariance.where(taken.unsqueeze(1) & taken.unsqueeze(2), unit)
-            both = torch.linalg.solve_triangular(torch.linalg.cholesky(marginal), both, upper=False)
-        H, z = both[:, :, :-1], both[:, :, -1]
-        terms = H * x.unsqueeze(1)
-        residual = terms.sum(2) - z
-        present = taken.any(1)
-        sums = [(H.mT @ H).flatten(1), (H * z.unsqueeze(2)).sum(1), present.unsqueeze(1)]
-        return Seen(
-            z=given,
-            sums=torch.cat(sums, dim=1),
-            present=present,
-            # Per reading, so that a sensor is not judged by how many it takes.
-            residual=residual / taken.sum(1, keepdim=True).clamp_min(1).to(z).sqrt(),
-            losses=0.5 * residual.square().sum(1),
-            resolution=(4 * eps * terms.abs().sum(2).amax(1)).clamp_min(1e-100),
-            H=H,
-        )
+    def rounding(self, z: Tensor) -> float:
+        """The relative rounding error of readings of this type, and of H."""
+        types = (z.dtype if z.is_floating_point() else torch.float64, self.dtype)
+        return max(FINEST, *(torch.finfo(dtype).eps for dtype in types))
+
+    def observe(self, z: Tensor, eps: float = FINEST) -> "Seen":
+        """Take in float64 readings [n, p], with NaN for missing ones."""
+        return Seen(self, z, eps)
+
+    def whiten(self, rows: Tensor, taken: Tensor) -> Tensor:
+        """Bring rows [n, p, k] to independent noise of unit variance; zero where not taken."""
+        rows = rows.where(taken.unsqueeze(2), 0)
+        if self.covariance.dim() == 2 or rows.size(1) == 1:
+            return rows / self.deviation.unsqueeze(2)
+        # The readings that are present have the marginal covariance.
+        unit = torch.eye(rows.size(1), dtype=rows.dtype, device=rows.device)
+        marginal = self.covariance.where(taken.unsqueeze(1) & taken.unsqueeze(2), unit)
+        return torch.linalg.solve_triangular(torch.linalg.cholesky(marginal), rows, upper=False)
+
+    def sums(self, z: Tensor, weight: Tensor) -> Tensor:
+        """H'WH and H'Wz side by side, where W is the precision of finite z with weights [n, p]."""
+        if self.H.shape[1:] == (1, 1):
+            return torch.cat([self._column, z], dim=1).mul_(weight * self._information)
+        both = torch.cat([self.H, z.unsqueeze(2)], dim=2) * weight.sqrt().unsqueeze(2)
+        both = self.whiten(both, weight > 0)
+        H, y = both[:, :, :-1], both[:, :, -1:]
+        return torch.cat([(H.mT @ H).flatten(1), (H * y).sum(1)], dim=1)
+
+    @cached_property
+    def _column(self) -> Tensor:
+        return self.H[:, 0]
+
+    @cached_property
+    def _information(self) -> Tensor:
+        return self.scaled[:, 0] / self.deviation
+
+
+class Seen:
+    """One round's readings. Each view of them is computed when it is first asked for."""
+
+    def __init__(self, observation: Observation, z: Tensor, eps: float) -> None:
+        self._observation = observation
+        #: The readings [n, p] in float64, and their relative rounding error.
+        self.z, self.eps = z, eps
+        #: Which readings [n, p] there are.
+        self.taken = observation.used & (z == z)
+
+    @cached_property
+    def present(self) -> Tensor:
+        """Which sensors [n] have a reading."""
+        return self.taken.any(1)
+
+    @cached_property
+    def H(self) -> Tensor:
+        """The whitened observation matrices [n, p, d], zero where the reading is missing."""
+        return self._observation.whiten(self._observation.H, self.taken)
+
+    @cached_property
+    def y(self) -> Tensor:
+        """The whitened readings [n, p], zero where they are missing."""
+        return self._observation.whiten(self.z.unsqueeze(2), self.taken).squeeze(2)
+
+    @cached_property
+    def sums(self) -> Tensor:
+        """H'H and H'y side by side, [n, d * d + d]."""
+        return self._observation.sums(self.z.where(self.taken, 0), self.taken.to(self.z.dtype))
 
 
 def split(sums: Tensor) -> tuple[Tensor, Tensor]:
     """Views of the curvature [n, d, d] and the moment [n, d] in rows of `Seen.sums`."""
-    d = math.isqrt(sums.size(1) - 1)
-    return sums[:, : d * d].view(-1, d, d), sums[:, d * d : -1]
+    d = math.isqrt(sums.size(1))
+    return sums[:, : d * d].view(-1, d, d), sums[:, d * d :]
 
 
-def _tensor(values: Any) -> Tensor:
+def as_tensor(values: Any) -> Tensor:
     if isinstance(values, Tensor):
         return values.detach()
     # Through NumPy, because torch would round a list of floats to float32. Masked entries and
@@ -106,7 +122,7 @@ def _tensor(values: Any) -> Tensor:
 def _checked_covariance(covariance: Any, H: Tensor) -> Tensor:
     """Variances [n, p] or matrices [n, p, p]."""
     n, p, _ = H.shape
-    noise = H.new_ones(n) if covariance is None else _tensor(covariance).to(H, copy=True)
+    noise = H.new_ones(n) if covariance is None else as_tensor(covariance).to(H, copy=True)
     if noise.shape not in ((n,), (n, p), (n, p, p)):
         raise ValueError(
             f"Expected a covariance of shape [{n}], [{n}, {p}] or [{n}, {p}, {p}] "

@@ -1,0 +1,169 @@
+"""Judge each sensor's whole record, and put it in the sums anew in every round."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...constraints import Constraint
+from ..mode import Mode, Post
+from ..observation import Observation, Seen, split
+from ..trace import KINDS
+from . import medians, migration, record, tuning
+
+# The median of the square of a standard normal.
+_MEDIAN_SQUARE = 0.455
+# In an agent's first rounds its past counts only where nothing new arrives.
+_TRACE = 1e-50
+# A variance that stands for none, and can still be divided by.
+_TINY = 1e-200
+
+
+class Records(Mode):
+    """Least squares on the records' means, each weighted by how well it fits the estimate.
+
+    The yardsticks are three medians over the network, all variances: the rounding error of the
+    readings, their noise, and the spread of the records about the estimate.
+    """
+
+    def __init__(
+        self, observation: Observation, constraint: Constraint | None, sensitivity: float
+    ) -> None:
+        super().__init__(observation, constraint)
+        self._sensitivity = sensitivity
+        H = observation.H
+        n, _, d = H.shape
+        self._readings = observation.used.sum(1, keepdim=True).clamp_min(1).to(H)
+        self._squares = observation.scaled.square().sum(2)
+        del self.state["kind"]
+        self.state |= record.blank(observation.deviation.contiguous())
+        self.state |= {
+            # One more than the rounds since the first reading reached the agent.
+            "age": H.new_ones(n, 1),
+            # The mixed records; and their running mean, which gives the estimate.
+            "mixed": H.new_zeros(n, d * d + d),
+            "sums": H.new_zeros(n, d * d + d),
+            "tally": H.new_zeros(n, 6),
+            "medians": H.new_full((n, 1, 3), torch.nan),
+            # How far the spread moved in the last round, as a logarithm.
+            "upheaval": H.new_zeros(n, 1),
+        }
+
+    def step(self, seen: Seen, post: Post) -> None:
+        state = self.state
+        age = state["age"] = state["age"] + state["informed"].any(1, keepdim=True)
+        leak = age.reciprocal().mul_(tuning.FORGET)
+        keep = leak.neg().add_(1).clamp_min_(_TRACE)
+        # Young yardsticks are rough, so verdicts wait for clearer evidence. Weights do not.
+        sure = leak.add_(1).pow_(-2)
+        weight, votes = self._judge(seen, post.round.agent_state("trust", fill=1.0), sure)
+
+        # An agent's own record is news to the others for some rounds, and would tilt its estimate.
+        # A second running mean takes that out. Both forget faster while the yardstick moves.
+        fresh = self.observation.sums(state["mean"] * self.observation.deviation, weight)
+        kept = state["upheaval"].mul(-2).exp_().mul_(keep).clamp_min_(_TRACE)
+        mixed = _blend(state["mixed"], fresh, kept)
+        sums = _blend(state["sums"], mixed, kept)
+        # Votes are averaged without regard to trust, or a minority once in power would stay there.
+        # That counts a vote once for each link, which the division undoes.
+        degree = post.round.in_degree().unsqueeze(1)
+        own = medians.ballot(votes, state["medians"]).div_(degree * self._readings)
+        tally = _blend(state["tally"], own, keep.square_())
+
+        width = sums.size(1)
+        arrived = post.send(torch.cat([mixed, sums, tally], dim=1))
+        state["mixed"], state["sums"], _ = arrived.tensor_split((width, 2 * width), dim=1)
+        state["tally"] = post.total(post.incoming(slice(2 * width, None))).div_(degree)
+        found = medians.count(state["tally"])
+        state["upheaval"] = (found - state["medians"])[:, :, 2].abs_().nan_to_num_(0)
+        state["medians"] = found
+        self.settle(*split(state["sums"]))
+
+    def kind(self, trust: Tensor) -> Tensor:
+        state, limit = self.state, self._limit
+        rounding, noise, _ = state["medians"].exp().unbind(2)
+        misfit = state["mean"] - self.expected() / self.observation.deviation
+        # The recent mean runs ahead of the record, by more than its own standard error.
+        ahead = (state["recent"] - state["mean"]) * misfit.sign()
+        signs = {
+            "drift": ahead * ahead.abs() * tuning.WINDOW > state["variance"].fmax(noise),
+            "shift": state["held"] > 1,
+            "spike": state["held"] == 1,
+            "noise": state["variance"] > noise * limit,
+            "frozen": self._frozen(rounding, noise),
+        }
+        kind = torch.full_like(trust, KINDS.index("shift"), dtype=torch.int8)
+        for name, sign in signs.items():
+            kind.masked_fill_(sign.any(1), KINDS.index(name))
+        apart = (misfit.square() > noise * limit) & (state["count"] > tuning.WINDOW)
+        return kind.where(trust < 0.5, apart.any(1).to(torch.int8) * KINDS.index("differs"))
+
+    def adopt(self, old: dict[str, Any], network: dict[str, Any]) -> None:
+        super().adopt(old, network)
+        migration.adopt(self, old)
+
+    @property
+    def _limit(self) -> float:
+        return (tuning.LIMIT / self._sensitivity) ** 2
+
+    def _judge(self, seen: Seen, trust: Tensor, sure: Tensor) -> tuple[Tensor, Tensor]:
+        """Take in the readings and write the trust. Return the records' weights and their votes."""
+        state, limit, deviation = self.state, self._limit, self.observation.deviation
+        rounding, typical, spread = state["medians"].exp().unbind(2)
+        floor = state["mean"].square().mul_((4 * seen.eps) ** 2).add_(_TINY)
+        noise = typical.fmax(floor)
+
+        y = (seen.z / deviation).where(seen.taken, torch.nan)
+        change = record.note_changes(state, y, seen.taken, floor)
+        variance = record.extend(state, y, seen.taken, change, noise, limit, sure)
+        own_noise = state["variance"].maximum(noise)
+        record.restart_if_moved(state, own_noise, limit)
+        count = state["count"]
+
+        # Rounding does not average out, except as far as noise dithers it.
+        error = (noise / count).fmax(torch.add(rounding - noise, rounding).fmax(floor))
+        scale = (own_noise / count).maximum(error).maximum(spread)
+        weight = (typical / scale).fmin(count)
+        square = (state["mean"] - self.expected() / deviation).square_()
+        # The estimate's own error must not put a record beyond the limit.
+        misfit = square / self._leverage().mul_(weight).div_(tuning.LIMIT**2).add_(1)
+        loudness = (state["variance"] / typical).nan_to_num_(0)
+        frozen = self._frozen(rounding, typical)
+
+        score = (misfit / scale).fmax(loudness).mul_(sure)
+        verdict = score.mul_(-1 / limit).add_(1.5).clamp_(0, 1)
+        verdict.masked_fill_(frozen.logical_or(state["held"]), 0)
+        torch.where(seen.present, verdict.amin(1), trust, out=trust)
+
+        # Where the records spread wider than noise explains, the far half loses weight at once:
+        # faults that drag the estimate their way stand out only once it has swung back.
+        shoulder = tuning.SHOULDER**2
+        doubt = misfit.div_(error.mul(shoulder).maximum(spread)).nan_to_num_(0)
+        doubt.add_(loudness, alpha=1 / shoulder).mul_(self._sensitivity**2)
+        weight.mul_(doubt.square_().mul_(-0.5).exp_()).masked_fill_(frozen, 0)
+
+        # One change may be the jump of a sensor that has just broken, so a step takes two.
+        step = (state["step"] / 4).masked_fill_(state["changes"] < 2, torch.nan)
+        variance = variance.add_(rounding.fmin(step)).masked_fill_(count < 2, torch.nan)
+        votes = step, variance, square.div_(_MEDIAN_SQUARE).maximum(error)
+        return weight, torch.stack(votes, dim=2)
+
+    def _frozen(self, rounding: Tensor, noise: Tensor) -> Tensor:
+        """Which readings have long been the same, although typical noise spans a step."""
+        long = self.state["repeats"] > tuning.WINDOW / self._sensitivity
+        # `rounding` is the square of half a step, and `noise` includes it.
+        return long & (noise > rounding * (2**2 + 1))
+
+    def _leverage(self) -> Tensor:
+        """h' A^-1 h [n, p] for each row h of H: large where the others hardly measure the same."""
+        if self.observation.H.size(2) == 1:
+            return self._squares / self.state["sums"][:, :1]
+        curvature, H = split(self.state["sums"])[0], self.observation.scaled
+        diagonal = curvature.diagonal(dim1=1, dim2=2)
+        ridge = torch.diag_embed((diagonal * 1e-12).clamp_min(_TINY))
+        return (torch.linalg.solve_ex(curvature + ridge, H.mT).result.mT * H).sum(2).abs_()
+
+
+def _blend(old: Tensor, new: Tensor, keep: Tensor) -> Tensor:
+    """keep * old + (1 - keep) * new. Unlike `lerp`, it does not round a tiny `keep` away."""
+    return new.addcmul(new, keep, value=-1).addcmul_(old, keep)
