@@ -14,6 +14,7 @@ from ..graphs.convert import listing
 from ..network import connect
 from ..weights import Round, Trust, WeightRule
 from .constant import Records
+from .field import Field
 from .mode import Mode, Post
 from .observation import Observation, Seen, as_tensor
 from .sums import Sums
@@ -197,7 +198,7 @@ class Estimator:
             return Sums(*problem, self._memory, self._follow_changes)
         if self._memory is None:
             return Records(*problem, self._sensitivity)
-        return Sums(*problem, self._memory, self._follow_changes)
+        return Field(*problem, self._memory, self._follow_changes, self._sensitivity)
 
     def _migrated(self, old: dict[str, Any], network: dict[str, Any]) -> dict[str, Tensor]:
         """The mode's state for a snapshot of format 1, whose judge's state leaves `network`."""

@@ -33,10 +33,7 @@ class Sums(Mode):
         self.state.update(sums=zeros(n, d * d + d), offsets=zeros(n, p), gain=zeros(n))
 
     def step(self, seen: Seen, post: Post) -> None:
-        state = self.state
-        fresh = seen.sums
-        if self._follow_changes:
-            fresh = torch.cat([fresh, self._changes(seen)], dim=1)
+        state, fresh = self.state, self._fresh(seen)
 
         def gain() -> Tensor:
             own = post.gain()
@@ -50,15 +47,7 @@ class Sums(Mode):
         mixed = post.send(torch.cat([self._discount * state["sums"], scaled(early)], dim=1))
         late = torch.maximum(gain(), early)
         past, arrived = mixed[:, :width], mixed[:, width:] + scaled(late - early)
-
-        if self._follow_changes:
-            self._move(past, arrived[:, width:])
-        state["sums"] = past + arrived[:, :width]
-        self.settle(*split(state["sums"]))
-        if self._follow_changes:
-            heard, offsets = seen.present & (late > 0.5), seen.z - self.predicted()
-            state["offsets"] = offsets.where(heard.unsqueeze(1), state["offsets"])
-            state["gain"] = late.where(heard, self._discount * state["gain"])
+        self._absorb(self._moved(past, arrived[:, width:]) + arrived[:, :width], seen, late)
 
     def adopt(self, old: dict[str, Any], network: dict[str, Any]) -> None:
         super().adopt(old, network)
@@ -71,14 +60,30 @@ class Sums(Mode):
             blocks = [held, *held[:, width + d * d + 5 :].split(width + 1, dim=1)]
             network["per_link"]["held rows/rows"] = torch.cat([b[:, :width] for b in blocks], dim=1)
 
-    def _changes(self, seen: Seen) -> Tensor:
-        """The sums for the change since each sensor's last reading that is not yet in x."""
+    def _fresh(self, seen: Seen) -> Tensor:
+        """The sums of the readings; following changes, also of the change that is not yet in x."""
+        if not self._follow_changes:
+            return seen.sums
         change = seen.z - self.state["offsets"] - self.predicted()
-        return self.state["gain"].unsqueeze(1) * self.observation.observe(change).sums
+        changes = self.state["gain"].unsqueeze(1) * self.observation.observe(change).sums
+        return torch.cat([seen.sums, changes], dim=1)
 
-    def _move(self, past: Tensor, changes: Tensor) -> None:
-        """Shift the minimiser of the past sums by the least-squares change."""
+    def _moved(self, past: Tensor, changes: Tensor) -> Tensor:
+        """The past sums, with their minimiser shifted by the least-squares change."""
+        if not self._follow_changes:
+            return past
         (curvature, moment), (seen, pull) = split(past), split(changes)
         usual = curvature / cast(float, self._memory)
         change = least_squares(seen + _INERTIA * usual, pull, None)
-        moment += (curvature * change.unsqueeze(1)).sum(2)
+        moment = moment + (curvature * change.unsqueeze(1)).sum(2)
+        return torch.cat([curvature.flatten(1), moment], dim=1)
+
+    def _absorb(self, sums: Tensor, seen: Seen, gain: Tensor) -> None:
+        """End the round with these sums, in which the readings had this gain [n]."""
+        state = self.state
+        state["sums"] = sums
+        self.settle(*split(sums))
+        if self._follow_changes:
+            heard, offsets = seen.present & (gain > 0.5), seen.z - self.predicted()
+            state["offsets"] = offsets.where(heard.unsqueeze(1), state["offsets"])
+            state["gain"] = gain.where(heard, self._discount * state["gain"])

@@ -1,0 +1,18 @@
+"""The tunable constants of the judge for a moving quantity. None has a unit."""
+
+#: The readings over which relations are learned, and for which a new one must hold to be accepted.
+MEMORY = 2000
+#: The readings in the running means that find a shift or noise, and the weight of a prior.
+WINDOW = 20
+#: The usual errors beyond which a single reading is a fault.
+SPIKE = 5.0
+#: The multiple of the usual at which anything that lasts is abnormal: a mean, steps, repeats.
+LIMIT = 3.0
+#: The usual errors beyond which a slow mean is a drift.
+DRIFT = 1.25
+#: The multiple of the usual distance between sensors at which no history excuses a reading.
+WILD = 20.0
+#: Evidence is clipped at this multiple of its limit, so that any fault fades in bounded time.
+HEADROOM = 2.0
+#: The vote of a distrusted sensor, which only counts where no trusted one is heard.
+FLOOR = 0.01
