@@ -3,7 +3,12 @@
 from __future__ import annotations
 
 import argparse
-from typing import TYPE_CHECKING
+import dataclasses
+import re
+import warnings
+from typing import TYPE_CHECKING, Any
+
+from .common import number
 
 if TYPE_CHECKING:
     from dwda_torch.files import GraphFile, Readings
@@ -14,14 +19,27 @@ def add_reading_flags(parser: argparse.ArgumentParser) -> None:
         "readings",
         nargs="+",
         metavar="READINGS",
-        help="tables with a time column and a column a sensor: CSV, TSV, text, gzip, xlsx, Parquet",
+        help="tables of times and readings: CSV, text, JSON Lines, xlsx or Parquet, also "
+        "compressed or in a zip or tar; - is standard input",
     )
     add = parser.add_argument_group(
         "reading the tables", "A COLUMN is a name, or a number from 1."
     ).add_argument
-    add("--time", metavar="COLUMN", help="the times; 1,2 joins a date and a time of day")
+    add("--time", metavar="COLUMN", help="the times; 1,2 joins their parts, such as date and hour")
     add("--sensor", metavar="COLUMN", help="the sensors' names, if each row is one reading")
     add("--value", metavar="COLUMN", help="the readings; without --sensor, a file is one sensor")
+    add(
+        "--columns",
+        action="append",
+        metavar="A,B",
+        help="the sensors to read: names, numbers, ranges such as 3-8, or patterns such as 'T*'",
+    )
+    add(
+        "--where",
+        action="append",
+        metavar="COLUMN=VALUE",
+        help="read only these rows; VALUE may be a pattern; may be repeated",
+    )
     add("--every", metavar="STEP", help="average the readings in bins such as 30s, 10min or 1h")
     add(
         "--missing",
@@ -31,6 +49,7 @@ def add_reading_flags(parser: argparse.ArgumentParser) -> None:
         help="another mark of a missing reading, such as -999; may be repeated",
     )
     add("--date-order", choices=["dmy", "mdy", "ymd"], help="how to read 03/04/2024")
+    add("--timezone", metavar="ZONE", help="of local times, such as Europe/Berlin or UTC+01:00")
     add(
         "--duplicates",
         choices=["mean", "first", "last"],
@@ -40,21 +59,46 @@ def add_reading_flags(parser: argparse.ArgumentParser) -> None:
     _add_text_flags(parser)
 
 
-def load_readings(args: argparse.Namespace) -> Readings:
-    from dwda_torch.files import read_readings
+def reading_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The flags as keywords of ``read_readings``."""
+    from dwda_torch.files.options import Options
 
-    return read_readings(
-        args.readings,
-        time=args.time,
-        sensor=args.sensor,
-        value=args.value,
-        every=args.every,
-        missing=args.missing,
-        date_order=args.date_order,
-        duplicates=args.duplicates,
-        decimal=args.decimal,
-        encoding=args.encoding,
-        sheet=args.sheet,
+    return {option.name: getattr(args, option.name) for option in dataclasses.fields(Options)}
+
+
+def load_readings(args: argparse.Namespace, whole_lines: bool = False) -> Readings:
+    """The readings. The command is to print their ``notice``."""
+    from dwda_torch.files import read_readings
+    from dwda_torch.files.guess import LeftOut
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", LeftOut)
+        return read_readings(args.readings, whole_lines=whole_lines, **reading_options(args))
+
+
+def add_radius_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--radius",
+        type=_radius,
+        metavar="R",
+        help="the radio range, for --positions: in their own unit, or such as 150m or 30km",
+    )
+
+
+def _radius(text: str) -> str:
+    try:
+        number(float, 0)(re.sub(r"(?i)k?m$", "", text))
+    except argparse.ArgumentTypeError:
+        problem = f"expected a number of at least 0, bare or with m or km (got {text!r})"
+        raise argparse.ArgumentTypeError(problem) from None
+    return text
+
+
+def load_positions(args: argparse.Namespace) -> GraphFile:
+    from dwda_torch.files import graph_from_positions
+
+    return graph_from_positions(
+        args.positions, args.radius, decimal=args.decimal, encoding=args.encoding
     )
 
 
@@ -66,6 +110,12 @@ def add_graph_flags(parser: argparse.ArgumentParser) -> None:
         help="the third column is the probability that a message arrives",
     )
     add("--undirected", action="store_true", help="every link works both ways")
+    add(
+        "--neighbours",
+        "--neighbors",
+        action="store_true",
+        help="each row is a node, then all the nodes that it sends to",
+    )
     _add_text_flags(parser)
 
 
@@ -76,6 +126,7 @@ def load_graph(path: str, args: argparse.Namespace) -> GraphFile:
         path,
         delivery=args.delivery,
         undirected=args.undirected,
+        neighbours=args.neighbours,
         decimal=args.decimal,
         encoding=args.encoding,
     )

@@ -28,7 +28,7 @@ FAMILIES = {
     "geometric": "geometric",
     "exponential": "exponential",
 }
-SOURCE_HELP = f"{', '.join(FAMILIES)}; or an edge list, GML or GraphML file"
+SOURCE_HELP = f"{', '.join(FAMILIES)}; or an edge list, Matrix Market, GML or GraphML file"
 _MOST_AGENTS, _MOST_COMPLETE = 1_000_000, 3000
 
 
@@ -46,13 +46,15 @@ def graph_from_source(source: str, args: argparse.Namespace) -> GraphFile:
     from ..files import GraphFile
 
     if source not in FAMILIES:
-        if not Path(source).exists():
+        if source != "-" and not Path(source).exists():
             raise ValueError(f"there is no graph {source!r}; use {SOURCE_HELP}")
         if args.size is not None or args.directed:
             raise ValueError("--size and --directed go with a graph's name; drop them for a file")
         return load_graph(source, args)
-    if args.delivery or args.undirected:
-        raise ValueError("--delivery and --undirected go with a file; drop them for a named graph")
+    if args.delivery or args.undirected or args.neighbours:
+        raise ValueError(
+            "--delivery, --undirected and --neighbours go with a file; drop them for a named graph"
+        )
     n = args.size or 100
     if source == "complete" and n > _MOST_COMPLETE:
         raise ValueError(f"a complete graph takes at most {_MOST_COMPLETE} agents; lower --size")

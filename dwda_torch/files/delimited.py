@@ -4,13 +4,14 @@ import csv
 import re
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .source import BLOCK, FilePath
+from .source import BLOCK, FilePath, line_error
 
 # Line numbers, and a list of cells for each.
 Block = tuple[np.ndarray, pa.ListArray]
@@ -20,6 +21,7 @@ _COMMENT = r"^\s*(#|%[%\s]|%$|//)\s*"
 # What may follow the cells of a space-separated line: a comment, or networkx's attributes.
 _REMARK = r"\s+(#(\s.*)?|\{.*\}\s*)$"
 _QUOTED = r'"[^"]*"'
+_OPEN = r'(^|[,;|\s])"([^"]|"")*$'
 _SAMPLE = 2**18
 
 
@@ -27,7 +29,7 @@ class Delimited:
     """UTF-8 text. Its ``separator`` is a space for any kind of blank-separated columns."""
 
     def __init__(self, path: FilePath, data: bytearray) -> None:
-        self.path, self.data = path, data
+        self.path, self.data, self.first = path, data, 1
         hint = re.match(rb'"?sep=([,;|\t])"?[,;\t]*\n', data)
         size = 0
         for _ in range(20):  # some rows, however long they are
@@ -50,12 +52,16 @@ class Delimited:
             self._split(self._numbers[comment], text, strict=False),
         )
 
-    def blocks(self, start: int) -> Iterator[Block]:
-        """The rows from line ``start`` on."""
+    def blocks(self, start: int, annotations: Sequence[str]) -> Iterator[Block]:
+        """The rows from line ``start`` on. Comments that open with ``annotations`` are no rows."""
         for numbers, lines in self._read_lines(BLOCK, start):
             comment = _matches(lines, _COMMENT)
             if comment.any():
                 rowlike = _matches(lines, rf"^#[^\s#]+[{self.separator}]")
+                rowlike[rowlike] = [
+                    line[1:].split(self.separator)[0] not in annotations
+                    for line in pc.filter(lines, rowlike).to_pylist()
+                ]
                 if self.separator != " " and rowlike.any():
                     warnings.warn(
                         f"{self.path}, line {numbers[rowlike][0]}: rows that start with # are "
@@ -66,7 +72,7 @@ class Delimited:
             yield self._split(numbers, lines, strict=True)
 
     def _read_lines(self, size: int, start: int) -> Iterator[tuple[np.ndarray, pa.Array]]:
-        data, begin, first = self.data, 0, 1
+        data, begin, first = self.data, 0, self.first
         while begin <= len(data):
             end = data.find(b"\n", begin + size)
             for _ in range(100):  # do not cut through a quoted cell
@@ -77,9 +83,12 @@ class Delimited:
             text = pa.array([bytes(data[begin:end])], pa.string())
             lines = pc.split_pattern(text, "\n").flatten()
             numbers = np.arange(first, first + len(lines))
+            first += len(lines)
+            if data.find(b'"', begin, end) >= 0:
+                numbers, lines = _join_quoted(numbers, lines)
             keep = (numbers >= start) & _matches(lines, r"[^\s,;|]")
             yield numbers[keep], pc.filter(lines, keep)
-            begin, first = end + 1, first + len(lines)
+            begin = end + 1
 
     def _split(self, numbers: np.ndarray, lines: pa.Array, *, strict: bool) -> Block:
         if self.separator == " ":
@@ -107,10 +116,8 @@ class Delimited:
         tight = pc.replace_substring_regex(pc.filter(lines, padded), rf"({_QUOTED}|\S+)\s+", r"\1 ")
         short = _count(tight) < self.width
         if strict and short.any():
-            raise ValueError(
-                f"{self.path}, line {numbers[padded][short][0]}: a cell is missing, and the "
-                "spaces do not show which; write NA in its place"
-            )
+            problem = "a cell is missing, and the spaces do not show which; write NA in its place"
+            raise line_error(self.path, numbers[padded][short][0], problem)
         return pc.replace_with_mask(lines, pa.array(padded), tight)
 
     def _split_quoted(self, numbers: np.ndarray, lines: list[str], strict: bool) -> Block:
@@ -128,11 +135,22 @@ class Delimited:
                 rows.append(row)
                 starts.append(reader.line_num)
         except csv.Error:
-            raise ValueError(
-                f"{self.path}, line {numbers[starts[-1]]}: a quotation mark is not closed at the "
-                "end of its cell; close or remove it"
-            ) from None
+            problem = "a quotation mark is not closed at the end of its cell; close or remove it"
+            raise line_error(self.path, numbers[starts[-1]], problem) from None
         return numbers[starts[:-1]], pa.array(rows, ROWS)
+
+
+def _join_quoted(numbers: np.ndarray, lines: pa.Array) -> tuple[np.ndarray, pa.Array]:
+    """Make one line of those that a quoted cell spans, so that none passes for a comment."""
+    odd = np.flatnonzero(np.asarray(pc.count_substring(lines, '"')) % 2)
+    if len(odd) < 2:
+        return numbers, lines
+    text, keep = lines.to_pylist(), np.ones(len(lines), bool)
+    for begin, end in pairwise(odd):
+        if keep[begin] and re.search(_OPEN, text[begin]) and not re.match(_COMMENT, text[begin]):
+            text[begin] = "\n".join(text[begin : end + 1])
+            keep[begin + 1 : end + 1] = False
+    return numbers[keep], pc.filter(pa.array(text, pa.string()), keep)
 
 
 def _matches(text: pa.Array, pattern: str) -> np.ndarray:

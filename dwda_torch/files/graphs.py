@@ -1,26 +1,23 @@
-"""Graphs from edge lists, GML and GraphML."""
+"""Graphs from edge lists, lists of neighbours, Matrix Market, GML and GraphML."""
 
 import re
 import warnings
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 
-import networkx as nx
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from .numbers import is_number, parse_numbers
-from .source import FilePath, read_bytes, to_utf8
-from .table import Table, key, listing, locate
+from .archives import plain_name, unpack_one
+from .links import read_edge_list, read_matrix_market, read_neighbours
+from .markup import links_of, node_names, parse_markup
+from .names import listing, locate
+from .source import FilePath, to_utf8
+from .table import Table
 
-_HEADINGS = (
-    r"(sender|source|src|from|tx|start|origin|transmitter|u)([ _]?(node|id))?|node[ _]?[1a]",
-    r"(receiver|target|dst|dest|destination|to|rx|end|v)([ _]?(node|id))?|node[ _]?[2b]",
-    r"p|(delivery|prob).*",
-)
+# The graph may follow other keys, such as Creator, on its line.
+_GML = rb'(?m)^\W*(\w+ +("[^"]*"|[\d.]+) +)*graph\s*\['
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,29 +58,37 @@ def read_graph(
     *,
     delivery: bool = False,
     undirected: bool = False,
+    neighbours: bool = False,
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> GraphFile:
-    """Read an edge list (``sender receiver``), a GML file or a GraphML file.
+    """Read an edge list (``sender receiver``), or a Matrix Market, GML or GraphML file.
 
     Args:
         delivery: Read the probability that a message arrives, from the third column or from
             the edge attribute ``delivery``.
         undirected: Add the reverse of each link that the file gives in one direction only.
+        neighbours: Each row is a node, then all the nodes that it sends to.
         decimal, encoding: As for :func:`read_readings`.
     """
-    data = read_bytes(path)
-    suffix = Path(str(path).lower().removesuffix(".gz")).suffix
+    if neighbours and delivery:
+        raise ValueError("a list of neighbours has no probabilities; drop --delivery")
+    path, data = unpack_one(path)
+    suffix = plain_name(path).suffix.lower()
     start = bytes(data[:4096]).replace(b"\0", b"")
     xml = b"<graphml" in start or suffix == ".graphml"
     aliases: list[str] = []
-    if xml or suffix == ".gml" or re.search(rb"(?m)^\W*graph\s*\[", start):
-        graph = _parse_markup(path, to_utf8(path, data, encoding).decode(), xml)
-        names, aliases = _node_names(graph)
-        edges, chances = _links(path, graph, delivery)
+    if xml or suffix == ".gml" or re.search(_GML, start):
+        graph = parse_markup(path, to_utf8(path, data, encoding).decode(), xml)
+        names, aliases = node_names(graph)
+        edges, chances = links_of(path, graph, delivery)
         undirected = undirected or not graph.is_directed()
+    elif re.match(rb"(?i)\W*%MatrixMarket", start):
+        names, edges, chances = read_matrix_market(path, to_utf8(path, data, encoding), delivery)
+    elif neighbours:
+        names, edges, chances = read_neighbours(Table(path, data, encoding))
     else:
-        names, edges, chances = _read_edge_list(Table(path, encoding, data=data), delivery, decimal)
+        names, edges, chances = read_edge_list(Table(path, data, encoding), delivery, decimal)
     if not names:
         raise ValueError(f"{path}: the graph has no nodes; check that it is the right file")
     if chances is not None:
@@ -133,130 +138,3 @@ def _cut_off(graph: GraphFile) -> list[str]:
     links = coo_array((np.ones(len(senders)), (senders, receivers)), shape=(n, n)).tocsr()
     _, component = connected_components(links, connection="strong")
     return [graph.names[i] for i in np.flatnonzero(component != np.bincount(component).argmax())]
-
-
-def _read_edge_list(
-    table: Table, delivery: bool, decimal: str | None
-) -> tuple[list[str], np.ndarray, np.ndarray | None]:
-    ends, third = _find_link_columns(table)
-    if delivery and third is None:
-        raise ValueError(f"{table.path}: no column of probabilities; add one, or drop --delivery")
-    pairs, *rest = table.read(ends, *([] if third is None else [[third]]), short_rows=True)
-    names, nodes = pairs.names()
-    edges = nodes.astype(np.int64).reshape(-1, 2).T
-    if not delivery:
-        sample = rest[0].text[:1000].to_pylist() if rest else []
-        if any(re.fullmatch(r"0?[.,]\d+", cell) for cell in sample):
-            warnings.warn(
-                f"{table.path}: column {rest[0].columns[0] + 1} is ignored, and every row is a "
-                "link; pass --delivery if it is the probability that a message arrives",
-                stacklevel=3,
-            )
-        return names, edges, None
-    chances = parse_numbers(rest[0], table.separator, decimal)[:, 0]
-    if (wrong := (chances < 0) | (chances > 1)).any():
-        raise rest[0].error(wrong.argmax(), "is not a probability; give a number from 0 to 1")
-    if (unknown := np.isnan(chances)).any():
-        warnings.warn(
-            f"{rest[0].where(unknown.argmax())}: no probability, so the link is left out "
-            f"({unknown.sum()} in all)",
-            stacklevel=3,
-        )
-    return names, edges[:, ~unknown], chances[~unknown]
-
-
-def _find_link_columns(table: Table) -> tuple[list[int], int | None]:
-    """Settle the header. Return the sender's and receiver's columns, and the probability's."""
-    rows = [cells for _, cells in table.head]
-    uses = Counter(key(cell) for cells in rows for cell in cells)
-    for row, cells in enumerate(rows):
-        sender, receiver, third = (
-            next((i for i, cell in enumerate(cells) if re.fullmatch(pattern, key(cell))), None)
-            for pattern in _HEADINGS
-        )
-        if sender is None or receiver is None:
-            continue
-        ends = {key(cells[sender]), key(cells[receiver])}
-        if all(other == cells or not ends & set(map(key, other)) for other in rows):
-            table.begin(row + 1, cells)
-            spare = [i for i, cell in enumerate(cells) if cell and i not in (sender, receiver)]
-            return [sender, receiver], next(iter(spare), None) if third is None else third
-
-    # Unfamiliar words are a title or a header if they are no node and the rows below differ.
-    def shape(cells: list[str]) -> list[bool]:
-        return [is_number(cell) for cell in cells if cell]
-
-    row = 0
-    while row + 1 < len(rows) and len(rows[-1]) > 1:
-        cells = [cell for cell in rows[row] if cell]
-        if any(is_number(cell) or uses[key(cell)] > 1 for cell in cells[:2]) or any(
-            shape(cells)[2:3]
-        ):
-            break
-        if shape(cells) == shape(rows[-1]):
-            warnings.warn(
-                f"{table.path}, line {table.head[row][0]}: read {listing(cells[:2])} as a link; "
-                "if it is a header, call the columns sender and receiver",
-                stacklevel=4,
-            )
-            break
-        row += 1
-    table.begin(row)
-    used = table.used_columns()
-    if len(used) < 2:
-        raise ValueError(f"{table.path}: one column only; write each link as 'sender receiver'")
-    nodes = {cell for cells in table.body for cell in cells[:2] if not is_number(cell)}
-    # Three rows of three numbers are more often links, unless they hold only 0 and 1.
-    wide = len(used) > 3 or (len(used) == len(table.body) == 3 and set(uses) == {"0", "1"})
-    square = wide and len(table.body) in (len(used), len(used) - 1)
-    if (square and all(all(shape(cells)[1:]) for cells in table.body)) or any(
-        nodes & set(cells[2:]) for cells in table.body
-    ):
-        raise ValueError(
-            f"{table.path}: this looks like an adjacency matrix or list; write one link a row, "
-            "under the header 'sender receiver'"
-        )
-    return used[:2], used[2] if used[2:] else None
-
-
-def _parse_markup(path: FilePath, text: str, xml: bool) -> nx.Graph:
-    try:
-        if xml:
-            return nx.parse_graphml(text.lstrip(), force_multigraph=True)
-        # networkx refuses parallel edges unless the file announces them.
-        text = re.sub(r"(?m)^\s*graph\s*\[", r"\g<0> multigraph 1 ", text, count=1)
-        return nx.parse_gml(text, label=None)
-    except Exception as error:  # networkx passes on whatever its parsers raise
-        cause = " ".join(str(error).split())[:200]
-        kind = "GraphML" if xml else "GML"
-        raise ValueError(
-            f"{path}: not valid {kind} ({cause}); correct or export it again"
-        ) from None
-
-
-def _node_names(graph: nx.Graph) -> tuple[list[str], list[str]]:
-    """The labels if they tell the nodes apart, else the ids; and the other as aliases."""
-    ids = [str(node).strip() for node in graph]
-    labels = [
-        str(data.get("label", data.get("name", node))).strip() for node, data in graph.nodes.items()
-    ]
-    if len(set(labels)) < len(labels) or not all(labels):
-        return ids, labels
-    # Labels 1, 2, 3 on ids 0, 1, 2: matching a sensor by id would pick its neighbour.
-    return labels, [] if all(map(is_number, labels)) else ids
-
-
-def _links(path: FilePath, graph: nx.Graph, delivery: bool) -> tuple[np.ndarray, np.ndarray | None]:
-    number = {node: i for i, node in enumerate(graph)}
-    default = graph.graph.get("edge_default", {}).get("delivery")
-    links = list(graph.edges(data="delivery", default=default))
-    edges = np.array([(number[u], number[v]) for u, v, _ in links], np.int64).reshape(-1, 2).T
-    if not delivery:
-        return edges, None
-    for u, v, chance in links:
-        if not re.fullmatch(r"\d*\.?\d+(e-\d+)?", str(chance)) or float(chance) > 1:
-            raise ValueError(
-                f"{path}: the edge from {u!r} to {v!r} needs an attribute 'delivery' from 0 to 1 "
-                f"(got {chance!r}); add it, or drop --delivery"
-            )
-    return edges, np.array([float(chance) for _, _, chance in links])

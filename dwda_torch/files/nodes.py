@@ -1,5 +1,6 @@
 """Tables with a name and some numbers in each row: positions and observation matrices."""
 
+import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -7,50 +8,120 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.spatial import KDTree
 
+from .archives import unpack_one
+from .cells import Cells, stack
 from .graphs import GraphFile
-from .numbers import is_number, parse_numbers
+from .guess import find_degrees, find_node_columns
+from .names import key, listing, locate
+from .numbers import is_number, parse_numbers, split_units
 from .source import FilePath
-from .table import Cells, Table, key, listing, locate
+from .table import Table
 
 MAX_LINKS = 100_000_000
+EARTH_RADIUS = 6_371_008.8  # the mean, in metres
 
-_NAME_HEADINGS = ("sensor", "name", "id", "column", "reading", "mote", "node")
+_METRES = {"mm": 0.001, "cm": 0.01, "ft": 0.3048, "m": 1.0, "km": 1000.0}
 
 
 def read_positions(
     path: FilePath, *, decimal: str | None = None, encoding: str | None = None
 ) -> tuple[list[str], np.ndarray]:
     """Read rows of ``name x y [z]`` as names and coordinates, [n, 2 or 3]."""
-    table = Table(path, encoding)
-    name, columns = _find_columns(table)
-    headings = [key(heading) for heading in table.header]
-    if {"x", "y"} <= set(headings):
-        columns = [headings.index(axis) for axis in "xyz" if axis in headings]
-    if len(columns) not in (2, 3) or name in columns:
-        raise ValueError(f"{path}: expected a name and 2 or 3 coordinates a row; write 'name x y'")
-    if {"lat", "latitude"} & {headings[i] for i in columns if headings}:
-        warnings.warn(
-            f"{path}: latitude and longitude are taken as plane coordinates, so the radius is in "
-            "degrees; project them to metres for true distances",
-            stacklevel=2,
-        )
-    names, numbers = table.read([name], columns, short_rows=True)
-    return _distinct(names), _complete(numbers, table, decimal)
+    table = Table(*unpack_one(path), encoding)
+    return _plane(table, *find_node_columns(table), decimal)
 
 
 def graph_from_positions(
-    path: FilePath, radius: float, *, decimal: str | None = None, encoding: str | None = None
+    path: FilePath, radius: float | str, *, decimal: str | None = None, encoding: str | None = None
 ) -> GraphFile:
-    """Link, both ways, the nodes of a file of positions that are at most ``radius`` apart."""
-    if not radius > 0:
-        raise ValueError(f"--radius must be positive (got {radius})")
-    names, points = read_positions(path, decimal=decimal, encoding=encoding)
-    tree, reach = KDTree(points), radius * (1 + 1e-9)  # 0.4 - 0.3 is just over 0.1
+    """Link, both ways, the nodes of a file of positions that are at most ``radius`` apart.
+
+    A bare radius is in the coordinates' own unit. ``"150m"`` or ``"0.15km"`` is a great-circle
+    distance between latitudes and longitudes, and a straight one between coordinates in metres.
+    """
+    reach, metric = _parse_radius(radius)
+    table = Table(*unpack_one(path), encoding)
+    name, columns = find_node_columns(table)
+    if metric and (degrees := find_degrees(table)):
+        names, points = _on_sphere(table, name, degrees, decimal)
+        reach = 2 * np.sin(min(reach / EARTH_RADIUS, np.pi) / 2)  # the chord under that arc
+    else:
+        names, points = _plane(table, name, columns, decimal)
+        if metric:
+            points = points * _metres(table, points)
+    tree, reach = KDTree(points), reach * (1 + 1e-9)  # 0.4 - 0.3 is just over 0.1
     if tree.count_neighbors(tree, reach) - len(names) > MAX_LINKS:
         raise ValueError(f"{path}: more than the limit of {MAX_LINKS:,} links; lower --radius")
     pairs = tree.query_pairs(reach, output_type="ndarray").astype(np.int64).T
     edges = np.hstack([pairs, pairs[::-1]])
     return GraphFile(names, np.ascontiguousarray(edges[:, np.lexsort(edges[::-1])]))
+
+
+def _parse_radius(radius: float | str) -> tuple[float, bool]:
+    """The radius, in metres if it has a unit, and whether it has."""
+    unit = re.search(r"(?i)k?m$", radius.strip()) if isinstance(radius, str) else None
+    try:
+        size = (
+            float(unit.string[: unit.start()]) * _METRES[unit[0].lower()] if unit else float(radius)
+        )
+    except ValueError:
+        size = np.nan
+    if not size > 0:
+        raise ValueError(f"--radius must be positive, as in 150, 150m or 0.15km (got {radius})")
+    return size, bool(unit)
+
+
+def _plane(
+    table: Table, name: int, columns: list[int], decimal: str | None
+) -> tuple[list[str], np.ndarray]:
+    headings, degrees = [key(heading) for heading in table.header], find_degrees(table)
+    if {"x", "y"} <= set(headings):
+        columns = [headings.index(axis) for axis in "xyz" if axis in headings]
+    elif degrees:
+        numeric = all(is_number(cell) for i in columns for cell in table.sample(i))
+        columns = columns if numeric and len(columns) <= 3 else sorted(degrees)
+    if len(columns) not in (2, 3) or name in columns:
+        raise ValueError(
+            f"{table.path}: expected a name and 2 or 3 coordinates a row; write 'name x y'"
+        )
+    if set(degrees) & set(columns):
+        warnings.warn(
+            f"{table.path}: latitude and longitude are taken as plane coordinates, so the radius "
+            "is in degrees; give it in m or km, as in --radius 150m, for true distances",
+            stacklevel=3,
+        )
+    cells = table.read([name, *columns])
+    return _distinct(cells[name]), _complete(stack([cells[i] for i in columns]), table, decimal)
+
+
+def _on_sphere(
+    table: Table, name: int, degrees: list[int], decimal: str | None
+) -> tuple[list[str], np.ndarray]:
+    cells = table.read([name, *degrees])
+    angles = stack([cells[i] for i in degrees])
+    numbers = _complete(split_units(angles)[0], table, decimal)
+    if (beyond := np.abs(numbers) > (90, 360)).any():
+        problem = "is no latitude or longitude; give it in decimal degrees"
+        raise angles.error(angles.first(beyond.T), problem)
+    north, east = np.radians(numbers).T
+    points = [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
+    return _distinct(cells[name]), np.column_stack(points)
+
+
+def _metres(table: Table, points: np.ndarray) -> float:
+    """The length of the unit of plane coordinates."""
+    units = {
+        unit for heading in table.header for unit in re.findall(r"[(\[_]([a-z]+)[)\]]?$", heading)
+    }
+    if len(known := units & set(_METRES)) == 1:
+        return _METRES[known.pop()]
+    if (np.abs(points[:, :2]) <= 180).all():
+        warnings.warn(
+            f"{table.path}: the coordinates are taken as metres; if they are degrees, head their "
+            "columns latitude and longitude",
+            stacklevel=3,
+        )
+    return 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,8 +161,8 @@ def read_observation(
 
     A header may name the components. A column headed ``node`` says which node takes the reading.
     """
-    table = Table(path, encoding)
-    name, columns = _find_columns(table)
+    table = Table(*unpack_one(path), encoding)
+    name, columns = find_node_columns(table)
     owner = next((i for i in columns if table.header and key(table.header[i]) == "node"), name)
     columns = [i for i in columns if i != owner]
     if not columns:
@@ -102,7 +173,8 @@ def read_observation(
         raise ValueError(
             f"{path}: two components share a name in {listing(components)}; rename one"
         )
-    labels, owners, numbers = table.read([name], [owner], columns, short_rows=True)
+    cells = table.read([name, owner, *columns])
+    labels, owners, numbers = cells[name], cells[owner], stack([cells[i] for i in columns])
     names, coefficients = _distinct(labels), _complete(numbers, table, decimal)
     found = locate(sensors, names)
     if absent := [s for s, row in zip(sensors, found, strict=True) if row is None]:
@@ -126,24 +198,6 @@ def read_observation(
     return Observation(list(members), components, H, slots)
 
 
-def _find_columns(table: Table) -> tuple[int, list[int]]:
-    """Settle the header. Return the column of names, and the other columns in use."""
-
-    def is_data(cells: list[str]) -> bool:
-        return (
-            key(cells[0]) not in _NAME_HEADINGS
-            and any(map(is_number, cells[1:]))
-            and (bool(cells[0]) or not all(map(is_number, cells[1:])))
-        )
-
-    table.find_header(is_data)
-    headings = [key(heading) for heading in table.header]
-    used = table.used_columns()
-    name = next((headings.index(word) for word in _NAME_HEADINGS if word in headings), used[0])
-    # Left of the names, a column without a heading is a row index.
-    return name, [i for i in used if i > name or (i < name and headings[i])]
-
-
 def _distinct(cells: Cells) -> list[str]:
     names = cells.text.to_pylist()
     seen = {""}
@@ -155,7 +209,7 @@ def _distinct(cells: Cells) -> list[str]:
 
 
 def _complete(cells: Cells, table: Table, decimal: str | None) -> np.ndarray:
-    numbers = parse_numbers(cells, table.separator, decimal)
+    numbers = parse_numbers(cells, table.separator, decimal).values
     if (gaps := np.isnan(numbers)).any():
-        raise ValueError(f"{cells.where(gaps.argmax())}: the number is missing; fill it in")
-    return numbers
+        raise ValueError(f"{cells.where(cells.first(gaps.T))}: the number is missing; fill it in")
+    return np.ascontiguousarray(numbers)

@@ -1,26 +1,72 @@
 """Numbers from text cells, with either decimal mark."""
 
+import contextlib
+import math
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .table import Cells
+from .cells import Cells
+from .units import is_unit
 
-MISSING = ("", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "null", "none", "-", "--", "?")
+MISSING = (
+    *("", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "nat", "null", "none", "?"),
+    *("-", "--", "---", "mm", "missing", "unavailable", "undefined", "unknown"),
+)
 
+_MINUS = "\u2212"
 _SPACES = "[ '\u2019\u00a0\u202f]"
+_READING = (
+    rf"^(?P<number>[+\-{_MINUS}]?[.,]?\d+(?:(?:[.,]|{_SPACES})\d+)*[.,]?(?:[eE][+-]?\d+)?)"
+    rf"{_SPACES}*(?P<unit>.*)$"
+)
+
+
+class Numbers(NamedTuple):
+    """Finite float64 ``values`` [rows, columns], and the decimal mark if any cell shows it."""
+
+    values: np.ndarray
+    decimal: str | None
 
 
 def is_number(cell: str) -> bool:
     return bool(re.fullmatch(r"[+\-\u2212]?[.,]?\d[\d.,]*([eE][+-]?\d+)?", cell))
 
 
+def to_number(cell: str) -> float:
+    """Roughly the reading in a cell, with either decimal mark and any unit, or else NaN."""
+    with contextlib.suppress(ValueError):
+        return math.nan if "_" in cell else float(cell)
+    found = re.fullmatch(_READING, cell.replace(_MINUS, "-"))
+    if not found or (found["unit"] and not is_unit(found["unit"])):
+        return math.nan
+    for decimal in ".,":
+        if re.match(_pattern(decimal), found["number"]):
+            return float(re.sub(_thousands(decimal), "", found["number"]).replace(",", "."))
+    return math.nan
+
+
 def matches(text: pa.ChunkedArray, pattern: str) -> np.ndarray:
     return np.asarray(pc.match_substring_regex(text, pattern))
+
+
+def gap_marks(missing: Sequence[str | float]) -> list[str]:
+    return [*MISSING, *(str(mark).strip().lower() for mark in missing)]
+
+
+def split_units(cells: Cells) -> tuple[Cells, pa.ChunkedArray]:
+    """The cells without the units that follow their numbers, and each cell's unit or ``""``."""
+    parts = pc.extract_regex(cells.text, _READING)
+    numbers, units = pc.struct_field(parts, "number"), pc.struct_field(parts, "unit")
+    known = [unit for unit in pc.unique(units).to_pylist() if unit and is_unit(unit)]
+    has = pc.is_in(units, pa.array(known, pa.string()))
+    return replace(cells, text=pc.if_else(has, numbers, cells.text)), pc.if_else(has, units, "")
 
 
 def parse_numbers(
@@ -28,31 +74,36 @@ def parse_numbers(
     separator: str,
     decimal: str | None = None,
     missing: Sequence[str | float] = (),
-    remedy: str = "correct it",
-) -> np.ndarray:
-    """Finite float64 numbers, [rows, columns], with NaN for the marks of a missing value."""
+    remedy: Callable[[str], str] = lambda cell: "correct it",
+) -> Numbers:
+    """The numbers, with NaN for the marks of a missing value. ``remedy`` advises on a bad cell."""
     if decimal not in (None, ".", ","):
         raise ValueError(f"--decimal must be '.' or ',' (got {decimal!r})")
-    marks = [str(mark).strip().lower() for mark in missing]
-    gap = pc.is_in(pc.utf8_lower(cells.text), pa.array([*MISSING, *marks]))
-    text = pc.if_else(gap, "nan", cells.text)
+
+    def error(wrong: np.ndarray, problem: str) -> ValueError:
+        i = cells.first(wrong)
+        return cells.error(i, f"{problem}; {remedy(cells.text[i].as_py())}")
+
+    marks = gap_marks(missing)
+    text = pc.if_else(pc.is_in(pc.utf8_lower(cells.text), pa.array(marks)), "nan", cells.text)
     values = _plain(text) if decimal != "," and separator != ";" else None
+    mark = "."
     if values is None:
-        text = pc.replace_substring(text, "\u2212", "-")
-        decimal = decimal or _find_decimal(cells, text, separator)
-        if not (valid := matches(text, _pattern(decimal))).all():
-            raise cells.error(
-                valid.argmin(), f"is not a number with the decimal mark {decimal!r}; {remedy}"
-            )
-        text = pc.replace_substring_regex(text, rf"^\+|{_thousands(decimal)}", "")
+        text = pc.replace_substring(text, _MINUS, "-")
+        mark = decimal or _find_decimal(cells, text, separator)
+        if not (valid := matches(text, _pattern(mark))).all():
+            digits = is_number(text[cells.first(~valid)].as_py())
+            raise error(~valid, "is not a number" + digits * f" with the decimal mark {mark!r}")
+        text = pc.replace_substring_regex(text, rf"^\+|{_thousands(mark)}", "")
         values = np.asarray(pc.replace_substring(text, ",", ".").cast(pa.float64()))
     if (infinite := np.isinf(values)).any():
-        raise cells.error(infinite.argmax(), f"is infinite; {remedy}")
+        raise error(infinite, "is infinite")
     # --missing -999 also covers -999.0.
     numeric = [mark.replace(",", ".") for mark in marks]
-    codes = [float(mark) for mark in numeric if re.match(_pattern("."), mark) and is_number(mark)]
+    codes = [float(mark) for mark in numeric if is_number(mark) and re.match(_pattern("."), mark)]
     values = np.where(np.isin(values, codes), np.nan, values)
-    return values.reshape(-1, len(cells.columns))
+    shown = decimal or (mark if mark == "," or (np.floor(values) < values).any() else None)
+    return Numbers(values.reshape(len(cells.columns), -1).T, shown)
 
 
 def _plain(text: pa.ChunkedArray) -> np.ndarray | None:
@@ -79,11 +130,9 @@ def _find_decimal(cells: Cells, text: pa.ChunkedArray, separator: str) -> str:
     if (commas := matches(text, ",") & comma).any():
         if separator == ";" and not matches(text, r"\.").any():
             return ","
-        raise cells.error(
-            commas.argmax(),
-            "may have a decimal or a thousands comma; pass --decimal , or --decimal .",
-        )
+        problem = "may have a decimal or a thousands comma; pass --decimal , or --decimal ."
+        raise ValueError(str(cells.error(cells.first(commas), problem)))
     if separator == ";" and (points := matches(text, r"\.") & point).any():
         note = "is read with a decimal point; pass --decimal , if the point marks thousands"
-        warnings.warn(str(cells.error(points.argmax(), note)), stacklevel=2)
+        warnings.warn(str(cells.error(cells.first(points), note)), stacklevel=2)
     return "."

@@ -7,6 +7,7 @@ import secrets
 import shutil
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +15,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from .archives import STDIN
 from .numbers import is_number
 from .source import FilePath
+
+Column = Sequence[str] | np.ndarray
 
 _XLSX_ROWS, _XLSX_COLUMNS = 1_048_576, 16_384
 
@@ -42,7 +46,7 @@ def check_outputs(outputs: Iterable[FilePath | None], inputs: Iterable[FilePath 
 
     None stands for a file that was not asked for.
     """
-    taken = [(path, "input") for path in inputs if path is not None]
+    taken = [(path, "input") for path in inputs if path not in (None, STDIN)]
     for output in outputs:
         if output is None:
             continue
@@ -105,22 +109,44 @@ def write_table(
         raise ValueError(
             f"Expected values of shape {(len(times), len(columns))} (got {values.shape})"
         )
-    check_table(path, *values.shape)
-    form, header = _format(path), [time_header, *columns]
+    write_columns(path, [time_header, *columns], [list(times), *values.T])
+
+
+def write_columns(path: FilePath, header: Sequence[str], columns: Sequence[Column]) -> None:
+    """The same for any table. A column is an array of numbers, or a list of text."""
+    rows, form = len(columns[0]), _format(path)
+    check_table(path, rows, len(columns) - 1)
     with atomic_write(path) as temporary:
         if form == ".parquet":
-            arrays = [pa.array(column, from_pandas=True) for column in values.T]
-            pq.write_table(pa.table([pa.array(times, pa.string()), *arrays], header), temporary)
+            kinds = [pa.float64() if _is_numeric(column) else pa.string() for column in columns]
+            arrays = [pa.array(c, k, from_pandas=True) for c, k in zip(columns, kinds, strict=True)]
+            pq.write_table(pa.table(arrays, list(header)), temporary)
         elif form == ".xlsx":
-            _write_xlsx(temporary, header, times, values)
+            _write_xlsx(temporary, header, columns)
         else:
             opener: Any = gzip.open if str(path).lower().endswith(".gz") else open
-            separator = "," if form == ".csv" else "\t"
-            with opener(temporary, "wt", encoding="utf-8", newline="") as file:
-                file.write(separator.join(map(_as_text, header)) + "\n")
-                for time, row in zip(times, values, strict=True):
-                    numbers = separator.join(map(repr, row.tolist())).replace("nan", "")
-                    file.write(f"{_as_text(time)}{separator}{numbers}\n")
+            size = max(1, 2**18 // len(columns))
+            with opener(temporary, "wb") as file:
+                for start in range(0, max(rows, 1), size):
+                    batch = [column[start : start + size] for column in columns]
+                    file.write(csv_bytes(path, None if start else header, batch))
+
+
+def csv_bytes(path: FilePath, header: Sequence[str] | None, columns: Sequence[Column]) -> bytes:
+    """These rows as they stand in a CSV or TSV file, so that they can be appended to one."""
+    separator = "," if _format(path) == ".csv" else "\t"
+    text = [
+        ["" if x != x else repr(x) for x in np.asarray(column).tolist()]
+        if _is_numeric(column)
+        else list(map(_as_text, column))
+        for column in columns
+    ]
+    rows = [*([] if header is None else [map(_as_text, header)]), *zip(*text, strict=True)]
+    return "".join(separator.join(row) + "\n" for row in rows).encode()
+
+
+def _is_numeric(column: Column) -> bool:
+    return isinstance(column, np.ndarray) and column.dtype.kind in "fiu"
 
 
 def _as_text(label: str) -> str:
@@ -133,27 +159,25 @@ def _as_text(label: str) -> str:
     return label
 
 
-def _write_xlsx(path: Path, header: list[str], times: Sequence[str], values: np.ndarray) -> None:
+def _write_xlsx(path: Path, header: Sequence[str], columns: Sequence[Column]) -> None:
     import openpyxl  # slow to import, and most runs do not need it
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
 
-    for label in (*header, *times):
+    for label in chain(header, *(column for column in columns if not _is_numeric(column))):
         if ILLEGAL_CHARACTERS_RE.search(label) or len(label) > 32_767:
             raise ValueError(f"a sheet cannot hold the label {label[:60]!r}; write .csv instead")
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet()
 
     # Left to itself, openpyxl makes =1+1 a formula and rounds numbers to 16 digits.
-    def cell(text: str, kind: str) -> Any:
-        result = WriteOnlyCell(sheet, text)
-        result.data_type = kind
+    def cell(value: str | float) -> Any:
+        if value != value:
+            return None
+        text = isinstance(value, str)
+        result = WriteOnlyCell(sheet, value if text else repr(float(value)))
+        result.data_type = "s" if text or np.isinf(value) else "n"
         return result
 
-    sheet.append([cell(label, "s") for label in header])
-    for time, row in zip(times, values, strict=True):
-        numbers = [
-            None if np.isnan(x) else cell(repr(x), "s" if np.isinf(x) else "n")
-            for x in row.tolist()
-        ]
-        sheet.append([cell(time, "s"), *numbers])
+    for row in chain([header], zip(*columns, strict=True)):
+        sheet.append([cell(value) for value in row])
     book.save(path)

@@ -2,9 +2,8 @@
 
 import datetime
 import os
-import re
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -12,10 +11,16 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from .layout import Column, Part, read_part
+from .archives import STDIN, plain_name, unpack
+from .dates import parse_times
+from .guess import check_clock, check_readings, find_layout, find_spelling, notice
+from .layout import Part, read_part
+from .names import listing, merge_spellings, natural
+from .options import Column, Columns, Options, Where
 from .source import FilePath, check_size
-from .table import Table, listing, merge_spellings
-from .times import Blame, Times, parse_step, parse_times
+from .table import Table
+from .times import Blame, Times, bin_of, parse_step
+from .zones import Zone
 
 MAX_TIMES = 10_000_000
 MAX_CELLS = 250_000_000
@@ -31,6 +36,8 @@ class Readings:
         clock: The same times as ``datetime64``, or as floats if they are plain numbers.
         sensors: n names, in file order for a wide table and in natural order for a long one.
         values: float64, [T, n], with NaN for gaps.
+        notice: One line on what was read: the time column, the sensors, and what was left out.
+        long: Whether any file has a row for each reading.
     """
 
     time_header: str
@@ -38,55 +45,75 @@ class Readings:
     clock: np.ndarray
     sensors: list[str]
     values: np.ndarray
+    notice: str = ""
+    long: bool = False
 
 
 def read_readings(
-    paths: FilePath | Iterable[FilePath],
+    paths: FilePath | pd.DataFrame | Iterable[FilePath | pd.DataFrame],
     *,
-    time: Column | Sequence[Column] | None = None,
-    sensor: Column | None = None,
+    time: Columns = None,
+    sensor: Columns = None,
     value: Column | None = None,
+    columns: Columns = None,
+    where: Where = None,
     every: str | float | datetime.timedelta | None = None,
     missing: str | float | Sequence[str | float] = (),
     date_order: str | None = None,
+    timezone: str | datetime.tzinfo | None = None,
     duplicates: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    whole_lines: bool = False,
 ) -> Readings:
     """Read wide tables (a column a sensor) or long ones (a row a reading).
 
     A column is given by its name or by its number from 1.
 
     Args:
-        paths: One file or several: delimited text, gzip, xlsx or Parquet.
-        time: The time column, or a date and a time of day to join (``"1,2"``).
-        sensor: The column of sensor names in a long table.
+        paths: One or several of: a DataFrame; a file of delimited text, JSON Lines, xlsx or
+            Parquet, which may be compressed or archived; ``"-"`` for standard input.
+        time: The time column, or those of its parts (``"1,2"`` for a date and a time of day).
+        sensor: The column of sensor names in a long table, or several to join.
         value: The column of readings. Without ``sensor``, each file is one sensor.
+        columns: The sensors to read, by name, number, range (``"3-8"``) or pattern (``"T*"``).
+        where: The rows to read, as ``"field=temp"`` or ``{"field": "temp"}``.
         every: Average the readings in bins of this width (``"10min"``), keeping empty bins.
         missing: More marks of a missing reading, such as ``-999``.
         date_order: ``"dmy"``, ``"mdy"`` or ``"ymd"``, where the dates do not show it.
+        timezone: The zone of local times, such as ``"Europe/Berlin"`` or ``"UTC+01:00"``.
         duplicates: ``"mean"``, ``"first"`` or ``"last"`` of several readings for a sensor and time.
         decimal: ``"."`` or ``","``, where the numbers do not show it.
         encoding: The encoding of text that is neither UTF-8 nor UTF-16.
         sheet: The sheet of a workbook. Default: the largest.
+        whole_lines: Leave out a last line that has no line end, as a logger may still write it.
     """
-    if duplicates not in (None, "mean", "first", "last"):
-        raise ValueError(f"--duplicates must be mean, first or last (got {duplicates!r})")
-    given = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
-    files = list({os.path.realpath(path): path for path in given}.values())
-    if not files:
-        raise ValueError("no file of readings was given; name at least one")
-    check_size(listing([str(path) for path in files], 3), sum(map(os.path.getsize, files)))
-    marks = [missing] if isinstance(missing, str | int | float) else list(missing)
-    parts = [
-        read_part(Table(path, encoding, sheet), time, sensor, value, decimal, marks)
-        for path in files
-    ]
-    parts = _name_after_files(parts) if sensor is None else parts
-    sensors, columns = _number_sensors(parts, natural=sensor is not None or value is not None)
+    options = Options(
+        time=time,
+        sensor=sensor,
+        value=value,
+        columns=columns,
+        where=where,
+        every=every,
+        missing=missing,
+        date_order=date_order,
+        timezone=timezone,
+        duplicates=duplicates,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+    )
+    zone = options.zone()
+    given = [paths] if isinstance(paths, str | os.PathLike | pd.DataFrame) else list(paths)
+    parts = list(_read_parts(given, options, whole_lines))
     if all(np.isnan(part.values).all() for part in parts):
-        raise ValueError(f"{files[0]}: no readings, only gaps; check --value and --missing")
+        path = parts[0].times.path
+        raise ValueError(f"{path}: no readings, only gaps; check --value and --missing")
+    check_readings(parts, options)
+    long = any(part.layout.sensor for part in parts)
+    parts = _name_after_files(parts) if sensor is None else parts
+    sensors, positions = _number_sensors(parts, in_order=long or value is not None)
 
     text = pa.chunked_array([c for p in parts for c in p.times.text.chunks], pa.string())
     starts = np.cumsum([0] + [len(part.values) for part in parts])
@@ -95,8 +122,11 @@ def read_readings(
         file = np.searchsorted(starts, row, "right") - 1
         return parts[file].times.error(row - starts[file], problem)
 
-    times = parse_times(text, date_order, blame)
-    rows, slots, values = _flatten(parts, columns, starts)
+    series = np.concatenate([part.series() + i * len(sensors) for i, part in enumerate(parts)])
+    times, _ = parse_times(text, find_spelling(text, date_order), Zone(zone, series), blame)
+    for part, ticks in zip(parts, np.split(times.ticks, starts[1:-1]), strict=True):
+        check_clock(part, Times(ticks, times.kind))
+    rows, slots, values = _flatten(parts, positions, starts)
     if every is None:
         ticks, first, row_of = np.unique(times.ticks, return_index=True, return_inverse=True)
         if not _fits(len(ticks), len(sensors)):
@@ -108,27 +138,63 @@ def read_readings(
         grid, row_of = _bin(times, parse_step(every, times.kind), len(sensors), blame)
         labels = grid.labels()
 
+    shape = len(labels), len(sensors)
+    table = tabulate(times.ticks[rows], row_of[rows], slots, values, shape, duplicates)
+    if every is None and duplicates is None and (table[row_of[rows], slots] != values).any():
+        i = (table[row_of[rows], slots] != values).argmax()
+        same = np.flatnonzero((row_of[rows] == row_of[rows[i]]) & (slots == slots[i]))
+        j = same[values[same] != values[i]][-1]
+        raise blame(
+            rows[j],
+            f"has two readings for sensor {sensors[slots[i]]!r} ({values[i]:g} and "
+            f"{values[j]:g}); pass --duplicates mean, first or last, or --every",
+        )
+    layouts = [part.layout for part in parts]
+    said = notice(layouts, sensors)
+    return Readings(layouts[0].time_header, labels, grid.clock(), sensors, table, said, long)
+
+
+def tabulate(
+    ticks: np.ndarray,
+    rows: np.ndarray,
+    slots: np.ndarray,
+    values: np.ndarray,
+    shape: tuple[int, int],
+    duplicates: str | None,
+) -> np.ndarray:
+    """The mean of the readings in each cell, from their times, rows, sensors and values."""
     if duplicates in ("first", "last"):
-        pairs = pd.DataFrame({"time": times.ticks[rows], "sensor": slots})
+        pairs = pd.DataFrame({"time": ticks, "sensor": slots})
         keep = ~pairs.duplicated(keep=duplicates).to_numpy()
         rows, slots, values = rows[keep], slots[keep], values[keep]
-    cells = row_of[rows] * len(sensors) + slots
-    table = np.full(len(labels) * len(sensors), np.nan)
+    cells = rows * shape[1] + slots
+    table = np.full(shape[0] * shape[1], np.nan)
     table[cells] = values
-    if (clash := table[cells] != values).any():
-        if every is None and duplicates is None:
-            i = clash.argmax()
-            j = np.flatnonzero((cells == cells[i]) & (values != values[i]))[-1]
-            raise blame(
-                rows[j],
-                f"has two readings for sensor {sensors[slots[i]]!r} ({values[i]:g} and "
-                f"{values[j]:g}); pass --duplicates mean, first or last, or --every",
-            )
+    if (table[cells] != values).any():
         # Averaging the deviations keeps equal readings exactly as they are.
         deviations = np.bincount(cells, values - table[cells], len(table))
         table += deviations / np.bincount(cells, minlength=len(table)).clip(1)
-    header = parts[0].time_header.strip()
-    return Readings(header, labels, grid.clock(), sensors, table.reshape(len(labels), -1))
+    return table.reshape(shape)
+
+
+def _read_parts(
+    given: Sequence[FilePath | pd.DataFrame], options: Options, whole_lines: bool
+) -> Iterator[Part]:
+    if not given:
+        raise ValueError("no file of readings was given; name at least one")
+    sources = {id(s) if isinstance(s, pd.DataFrame) else os.path.realpath(s): s for s in given}
+    files = [s for s in sources.values() if not isinstance(s, pd.DataFrame) and s != STDIN]
+    check_size(listing([str(path) for path in files], 3), sum(map(os.path.getsize, files)))
+    for number, source in enumerate(sources.values(), 1):
+        frame = isinstance(source, pd.DataFrame)
+        label = f"DataFrame {number}" if len(sources) > 1 else "DataFrame"
+        for name, data in [(label, source)] if frame else unpack(source):
+            table = Table(name, data, options.encoding, options.sheet, whole_lines)
+            only_file = len(sources) == 1 and name in (label, "stdin", None if frame else source)
+            layout, cells = find_layout(table, options, only_file)
+            table.warn_of_short_lines(max(layout.columns()))
+            del table, data  # the text is no longer needed, and may be large
+            yield read_part(cells, layout, options.marks())
 
 
 def _name_after_files(parts: list[Part]) -> list[Part]:
@@ -136,7 +202,7 @@ def _name_after_files(parts: list[Part]) -> list[Part]:
     headings = {tuple(part.names) for part in parts}
     shared = len(parts) > 1 and len(headings) == 1 and len(parts[0].names) == 1
     paths = [Path(part.times.path).absolute() for part in parts]
-    stems = [Path(path.name.removesuffix(".gz")).stem for path in paths]
+    stems = [plain_name(path).stem for path in paths]
     if len(paths) > 1 and len(set(stems)) == 1:
         stems = [path.parent.name for path in paths]
     if shared and parts[0].names != [""]:
@@ -151,22 +217,17 @@ def _name_after_files(parts: list[Part]) -> list[Part]:
     ]
 
 
-def _number_sensors(parts: list[Part], natural: bool) -> tuple[list[str], list[np.ndarray]]:
+def _number_sensors(parts: list[Part], in_order: bool) -> tuple[list[str], list[np.ndarray]]:
     """The sensors of all the files, and for each file the positions of its own among them."""
     spellings = [name for part in parts for name in part.names]
     if len(parts) == 1:  # two columns of one table are two sensors, however alike their names
         names, index = spellings, np.arange(len(spellings))
     else:
         names, index = merge_spellings(spellings, "the files of readings")
-    if natural:
-        order = sorted(range(len(names)), key=lambda i: _natural(names[i]))
+    if in_order:
+        order = sorted(range(len(names)), key=lambda i: natural(names[i]))
         names, index = [names[i] for i in order], np.argsort(order)[index]
     return names, np.split(index, np.cumsum([len(part.names) for part in parts])[:-1])
-
-
-def _natural(name: str) -> tuple[list[str | float], str]:
-    pieces = re.split(r"(\d+)", name.casefold())
-    return [float(piece) if i % 2 else piece for i, piece in enumerate(pieces)], name
 
 
 def _flatten(parts: list[Part], columns: list[np.ndarray], starts: np.ndarray) -> list[np.ndarray]:
@@ -181,13 +242,7 @@ def _flatten(parts: list[Part], columns: list[np.ndarray], starts: np.ndarray) -
 
 def _bin(times: Times, step: float, sensors: int, blame: Blame) -> tuple[Times, np.ndarray]:
     """The start of every bin from the first time to the last, and the bin of each time."""
-    ticks = times.ticks
-    # The nudge keeps 0.3 in the bin that starts at 3 * 0.1.
-    bins = (
-        np.floor(ticks / step * (1 + np.sign(ticks) * 1e-15))
-        if times.kind == "number"
-        else ticks // step
-    )
+    bins = bin_of(times.ticks, step, times.kind)
     low, count = bins.min(), bins.max() - bins.min() + 1
     fits = _fits(count, sensors)
     if not fits or count > max(10_000, 100 * len(bins)):

@@ -1,12 +1,9 @@
-"""The bytes of an input file: unpacked, within the size limit, and recoded to UTF-8."""
+"""The bytes of an input file: their size limit, and their recoding to UTF-8."""
 
 import codecs
-import gzip
 import re
 import warnings
-import zlib
 from os import PathLike
-from pathlib import Path
 
 FilePath = str | PathLike[str]
 
@@ -25,6 +22,18 @@ _MARKS = {
 _NOT_WESTERN = rb"[\0\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{3}|[\xc2-\xdf][\x80-\xbf]"
 
 
+class LineError(ValueError):
+    """A fault of one line, without which the others could still be read."""
+
+    def __init__(self, message: str, line: int = 0) -> None:
+        super().__init__(message)
+        self.line = int(line)
+
+
+def line_error(path: FilePath, line: int, problem: str) -> LineError:
+    return LineError(f"{path}, line {line}: {problem}", line)
+
+
 def check_size(what: object, size: int) -> None:
     if size > MAX_BYTES:
         raise ValueError(
@@ -32,38 +41,23 @@ def check_size(what: object, size: int) -> None:
         )
 
 
-def read_bytes(path: FilePath) -> bytearray:
-    """The file's contents, unpacked if they are gzip."""
-    check_size(path, Path(path).stat().st_size)
-    data = bytearray()
-    with open(path, "rb") as file:
-        stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
-        try:
-            while block := stream.read(BLOCK):
-                data += block
-                check_size(path, len(data))
-        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-            raise ValueError(f"{path}: damaged gzip file ({error}); copy it again") from None
-    return data
-
-
-def to_utf8(path: FilePath, data: bytearray, encoding: str | None) -> bytearray:
-    """The same text in UTF-8, with line feeds for line ends."""
-    encoding = _declared_encoding(data, encoding)
+def to_utf8(path: FilePath, data: bytearray, encoding: str | None, first: int = 1) -> bytearray:
+    """The same text in UTF-8, with line feeds for line ends. ``first`` numbers its first line."""
+    encoding = declared_encoding(data, encoding)
     if encoding or not data.isascii():
         try:
             text = data.decode(encoding or "utf-8")
         except LookupError:
             raise ValueError(f"unknown encoding {encoding!r}; try --encoding cp1252") from None
         except UnicodeDecodeError as error:
-            line = data.count(b"\n", 0, error.start) + 1
-            problem = f"{path}, line {line}: not {encoding or 'UTF-8'} text"
+            line = data.count(b"\n", 0, error.start) + first
+            problem = f"not {encoding or 'UTF-8'} text"
             if encoding or re.search(_NOT_WESTERN, data):
-                raise ValueError(
-                    f"{problem}; name its --encoding, or save it as UTF-8 text, xlsx or Parquet"
-                ) from None
+                remedy = "name its --encoding, or save it as UTF-8 text, xlsx or Parquet"
+                raise line_error(path, line, f"{problem}; {remedy}") from None
             warnings.warn(
-                f"{problem}, so read as Windows-1252; pass --encoding if names look wrong",
+                f"{path}, line {line}: {problem}, so read as Windows-1252; pass --encoding if "
+                "names look wrong",
                 stacklevel=2,
             )
             text = data.decode("cp1252")
@@ -73,14 +67,27 @@ def to_utf8(path: FilePath, data: bytearray, encoding: str | None) -> bytearray:
     if data.endswith((b"\x1a", b"\x1a\n")):  # the DOS end-of-file mark
         del data[data.rindex(b"\x1a") :]
     if (position := data.find(b"\0")) >= 0:
-        line = data.count(b"\n", 0, position) + 1
-        raise ValueError(
-            f"{path}, line {line}: binary data; remove it, or save the file as CSV, xlsx or Parquet"
-        )
+        line = data.count(b"\n", 0, position) + first
+        problem = "binary data; remove it, or save the file as CSV, xlsx or Parquet"
+        raise line_error(path, line, problem)
     return data
 
 
-def _declared_encoding(data: bytearray, given: str | None) -> str | None:
+def drop_half_line(path: FilePath, data: bytearray, encoding: str | None) -> None:
+    """Cut off a last line that has no line end, perhaps in the middle of a character."""
+    wide = re.match(r"(?i)utf[-_]?(16|32)", declared_encoding(data, encoding) or "")
+    size = int(wide[1]) // 8 if wide else 1
+    last = max(data.rfind(b"\n"), data.rfind(b"\r"))
+    end = (last // size + 1) * size
+    if last >= 0 and data[end:].strip(b" \t\x1a"):
+        line = data.count(b"\n") + 1
+        warnings.warn(
+            f"{path}, line {line}: the line has no end yet, so it waits for next time", stacklevel=2
+        )
+        del data[end:]
+
+
+def declared_encoding(data: bytearray, given: str | None) -> str | None:
     start = bytes(data[:200])
     for mark, encoding in _MARKS.items():
         if start.startswith(mark):

@@ -1,0 +1,139 @@
+"""What one column holds, and why it may be no sensor."""
+
+import re
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ..cells import Cells
+from ..names import key
+from ..numbers import gap_marks, is_number, to_number
+from .levels import apart
+from .words import heading_unit, is_failure, is_stamp, role, stem
+
+_RUN = 30
+_TIME_PARTS = ("year", "month", "day", "day of year", "hour", "minute", "second")
+#: The roles of columns whose cells are names.
+LABELS = ("id", "place", "quantity", "note", "zone")
+
+
+class Column:
+    """A column's heading and cells.
+
+    Attributes:
+        sample: Cells that are no gaps: a run from the start, then others from all over.
+        numbers: Those of them that are numbers.
+        kind: ``"empty"``, ``"text"``, ``"whole"`` or ``"number"``.
+    """
+
+    def __init__(self, cells: Cells, heading: str, unit: str, missing: Sequence[str]) -> None:
+        self.cells, self.index, self.heading = cells, cells.columns[0], heading
+        self.role, self.unit = role(heading), unit or heading_unit(heading)
+        #: How a flag names it.
+        self.flag = heading if heading and not heading.isdecimal() else str(self.index + 1)
+        text, gaps = cells.text, set(gap_marks(missing))
+        later = [text[i].as_py() for i in range(_RUN, len(text), max(1, len(text) // _RUN))]
+        self.sample = [c for c in text[:_RUN].to_pylist() + later if c.lower() not in gaps]
+        numbers = np.array([to_number(cell) for cell in self.sample])
+        if np.isnan(numbers).all():
+            self.sample = [c for c in self.distinct[0][:1000] if c.lower() not in gaps]
+            numbers = np.array([to_number(cell) for cell in self.sample])
+        self.numbers = numbers[~np.isnan(numbers)]
+        worded = {c for c, n in zip(self.sample, numbers, strict=True) if np.isnan(n)}
+        worded -= {cell for cell in worded if self.role != "id" and is_failure(cell)}
+        # One number among words is a sensor that mostly fails, unless the heading says otherwise.
+        if (
+            self.role in LABELS
+            and 2 * len(worded) >= len(set(self.sample)) * (self.role != "id") + 1
+        ):
+            self.numbers = self.numbers[:0]
+        if not len(self.numbers):
+            self.kind = "text" if self.sample else "empty"
+        else:
+            self.kind = "whole" if (np.floor(self.numbers) == self.numbers).all() else "number"
+
+    @cached_property
+    def distinct(self) -> tuple[list[str], np.ndarray]:
+        return self.cells.distinct()
+
+    @property
+    def varies(self) -> bool:
+        return len(set(self.distinct[0]) - {""}) > 1
+
+    @property
+    def has_units(self) -> bool:
+        return any(not is_number(cell) and np.isfinite(to_number(cell)) for cell in self.sample)
+
+    @property
+    def counts(self) -> bool:
+        """Whether it goes up by one a row, or down, but for some lost rows and restarts."""
+        steps = np.diff(self.numbers[:_RUN])
+        ones = max((steps == 1).sum(), (steps == -1).sum())
+        return self.kind == "whole" and 2 * ones >= len(steps) and 0 not in steps
+
+    @property
+    def cycles(self) -> bool:
+        """Whether its values take turns, as the sensors of a long table do."""
+        index = self.distinct[1][: 10 * _RUN]
+        period = len(set(index.tolist()))
+        return 1 < period < len(index) and np.mean(index[period:] == index[:-period]) > 0.75
+
+    def stands_apart(self, others: Sequence["Column"]) -> bool:
+        """Whether no other column reads anything like it."""
+        peers = [c.numbers for c in others if c is not self and len(c.numbers)]
+        return bool(peers) and all(apart(self.numbers, peer, loosely=True) for peer in peers)
+
+
+def left_out(columns: Sequence[Column], first_time: int) -> dict[int, str]:
+    """Why some columns are no sensors. It takes both the heading and the cells to drop numbers."""
+    reasons = {c.index: _why_not(c, columns, first_time) for c in columns if len(c.numbers)}
+    live = [c for c in columns if reasons.get(c.index) == ""]
+    if not live:  # so the constant is what was measured
+        reasons = {i: "" if why == "constant" else why for i, why in reasons.items()}
+    units, stems = {c.unit for c in live}, {stem(c.heading) for c in live}
+    marks = {cell for c in live for cell in c.sample}
+    for c in columns:
+        if c.kind == "empty":
+            unlike = bool(units) and "" not in units and c.unit not in units
+            named = c.role in (
+                "id",
+                "quantity",
+                "note",
+                "metadata",
+                "placeholder",
+                "counter",
+                "time",
+            )
+            reasons[c.index] = "empty" if named or unlike or not c.heading else ""
+        elif c.kind == "text":
+            failed = all(is_failure(cell) or cell in marks for cell in c.sample)
+            kin = (c.unit and c.unit in units) or (stem(c.heading) in stems and len(c.heading) > 1)
+            dead = c.heading and c.role not in LABELS and (failed or (kin and len(c.sample) == 1))
+            stamps = 2 * sum(map(is_stamp, c.sample)) > len(c.sample)
+            reasons[c.index] = "" if dead or c.role == "value" else "time" if stamps else "text"
+    return {c.index: reasons[c.index] for c in columns if reasons[c.index]}
+
+
+def _why_not(column: Column, columns: Sequence[Column], first_time: int) -> str:
+    kind, whole, steps = column.role, column.kind == "whole", np.diff(column.numbers)
+    rises = len(steps) > 0 and np.mean(steps > 0) > 0.9
+    if not column.heading:  # the row index that pandas and R write
+        return "counter" if whole and column.index == 0 else ""
+    if kind == "counter" and (whole or rises):
+        return "counter"
+    if kind == "id" and whole:
+        numbered = not re.match(r"(sensor|mote|node|device|station)", key(column.heading))
+        unique = len(steps) > 0 and len(column.distinct[0]) == len(column.cells.lines)
+        return "counter" if numbered and unique and (rises or column.counts) else "id"
+    if kind == "count" and column.counts:
+        return "counter"
+    if column.index < first_time and column.counts and len(steps) and column.stands_apart(columns):
+        return "counter"
+    if kind in _TIME_PARTS and whole and len(column.heading) > 3 and kind != "second":
+        return "time"
+    if kind in ("time", "clock") and len(column.heading) > 2 and (steps >= 0).all() and steps.any():
+        return "time"
+    if kind == "note" and whole:
+        return "flags"
+    return "constant" if kind == "metadata" and not column.varies else ""

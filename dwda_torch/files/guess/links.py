@@ -1,0 +1,130 @@
+"""Which columns of a graph's file hold the links."""
+
+import re
+import warnings
+from collections import Counter
+
+from ..names import key, listing
+from ..numbers import is_number
+from ..table import HEAD, Table
+from .words import role
+
+_HEADINGS = (
+    r"(sender|source|src|from|tx|start|origin|transmitter|u)([ _]?(node|id))?|node[ _]?[1a]",
+    r"(receiver|target|dst|dest|destination|to|rx|end|v)([ _]?(node|id))?|node[ _]?[2b]",
+    r"p|(delivery|prob).*",
+)
+
+
+def find_link_columns(table: Table, delivery: bool) -> tuple[list[int], int | None]:
+    """Settle the header. Return the sender's and receiver's columns, and the probability's."""
+    rows = [cells for _, cells in table.head]
+    uses = Counter(key(cell) for cells in rows for cell in cells)
+    for row, cells in enumerate(rows):
+        sender, receiver, third = (
+            next((i for i, cell in enumerate(cells) if re.fullmatch(pattern, key(cell))), None)
+            for pattern in _HEADINGS
+        )
+        if sender is None or receiver is None:
+            continue
+        ends = {key(cells[sender]), key(cells[receiver])}
+        if all(other == cells or not ends & set(map(key, other)) for other in rows):
+            table.begin(row + 1, cells)
+            spare = [i for i, cell in enumerate(cells) if not _is_index(cell)]
+            spare = [i for i in spare if i not in (sender, receiver)]
+            return [sender, receiver], next(iter(spare), None) if third is None else third
+
+    used = _below_index_heading(table) or _below_titles(table, uses)
+    if len(used) < 2:
+        raise ValueError(f"{table.path}: one column only; write each link as 'sender receiver'")
+    _check_edge_list(table, used, set(uses), delivery)
+    return used[:2], used[2] if used[2:] else None
+
+
+def find_neighbours_start(table: Table) -> None:
+    """Pass over a header such as ``node neighbours``, and any title above it."""
+    for row, (_, cells) in enumerate(table.head):
+        if re.search(r"(?i)^(neighbou?r|adjacen)", "".join(cells[1:2])) and cells[1] not in (
+            other[0] for _, other in table.head
+        ):
+            return table.begin(row + 1, cells)
+
+
+def _is_index(heading: str) -> bool:
+    numbered = re.fullmatch(r"(edge|link)([ _]?(id|no|index))?", key(heading))
+    return not heading or role(heading) == "counter" or bool(numbered)
+
+
+def _below_index_heading(table: Table) -> list[int]:
+    """The columns after the row index that pandas and R write, if there is one."""
+    rows = [cells for _, cells in table.head]
+    row = next((i for i, cells in enumerate(rows) if len(cells) > 1), 0)
+    header, body = rows[row], rows[row + 1 :]
+    index = [cells[0] for cells in body]
+    if all(len(cells) == len(header) + 1 for cells in body) and not any(map(is_number, header)):
+        # R gives the index no heading at all.
+        header = ["", *header] if index == [str(i + 1) for i in range(len(body))] else header
+    counts = index and all(map(str.isdecimal, index)) and len(set(index)) == len(index)
+    matrix = len(index) > 2 and header[1:] == index
+    if not (counts and len(header) > 2 and _is_index(header[0])) or matrix:
+        return []
+    table.begin(row + 1, header)
+    return table.used_columns()[1:]
+
+
+def _shape(cells: list[str]) -> list[bool]:
+    return [is_number(cell) for cell in cells if cell]
+
+
+def _below_titles(table: Table, uses: Counter[str]) -> list[int]:
+    """Unfamiliar words are a title or a header if they are no node and the rows below differ."""
+    rows, row = [cells for _, cells in table.head], int(table.keyed)
+    while not table.keyed and row + 1 < len(rows) and len(rows[-1]) > 1:
+        cells = [cell for cell in rows[row] if cell]
+        known = any(is_number(cell) or uses[key(cell)] > 1 for cell in cells[:2])
+        if known or any(_shape(cells)[2:3]):
+            break
+        if _shape(cells) == _shape(rows[-1]):
+            warnings.warn(
+                f"{table.path}, line {table.head[row][0]}: read {listing(cells[:2])} as a link; "
+                "if it is a header, call the columns sender and receiver",
+                stacklevel=4,
+            )
+            break
+        row += 1
+    table.begin(row)
+    return table.used_columns()
+
+
+def _check_edge_list(table: Table, used: list[int], cells: set[str], delivery: bool) -> None:
+    """Refuse what is plainly a matrix or a list of neighbours, and warn of what may be."""
+    body = [row[used[0] :] for row in table.body]
+    nodes = {cell for row in body for cell in row[:2]}
+    further = [cell for row in body for cell in row[2:] if cell]
+    # Three rows of three numbers are more often links, unless they hold only 0 and 1.
+    wide = len(used) > 3 or (len(used) == len(body) == 3 and cells == {"0", "1"})
+    square = wide and len(body) in (len(used), len(used) - 1)
+    named = any(cell in nodes and not is_number(cell) for cell in further)
+    colons = all(re.search(r":(\s|$)", row[0]) or row[1:2] == [":"] for row in body if row)
+    if (square and all(all(_shape(row)[1:]) for row in body)) or named or colons:
+        raise ValueError(
+            f"{table.path}: this looks like an adjacency matrix or list; write one link a row, "
+            "under the header 'sender receiver', or pass --neighbours for a list of neighbours"
+        )
+    senders = [row[0] for row in body if row]
+    listed = len(set(senders)) == len(senders) and all(map(str.isdecimal, further))
+    ragged = len(set(map(len, body))) > 1
+    # A weight may be the number of its own sender, but a neighbour is not.
+    others = not any(row[0] in row[2:] for row in body if row)
+    among = set(further) <= nodes or len(body) >= HEAD - 1
+    if (
+        further
+        and listed
+        and not delivery
+        and (ragged or (others and among and len(set(further)) > 1))
+    ):
+        warnings.warn(
+            f"{table.path}: only the first two columns are read, as a link; if this is a list of "
+            "neighbours (a node, then those that it sends to), pass --neighbours",
+            stacklevel=4,
+        )

@@ -1,0 +1,56 @@
+"""Whether times are dates, packed digits, Unix times or plain numbers."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..dates import ORDERS, PACKED, PACKED_SHORT, Spelling, unpack_digits
+from ..numbers import is_number, matches, to_number
+
+# Unix times from 1989 to 2103.
+_UNIX = (6e8, 4.2e9)
+
+
+def per_second(number: float) -> int:
+    """How many units make a second, if the number is a Unix time; else 0."""
+    return next((10**k for k in (0, 3, 6, 9) if _UNIX[0] < number / 10**k < _UNIX[1]), 0)
+
+
+def find_spelling(text: pa.ChunkedArray, date_order: str | None) -> Spelling:
+    orders = (date_order,) if date_order else tuple(ORDERS)
+    sample = [text[i].as_py() for i in range(0, len(text), max(1, len(text) // 99))]
+    for pattern in (PACKED, PACKED_SHORT):
+        fitting = sum(bool(re.match(pattern, cell)) for cell in sample)
+        if fitting > 0.9 * len(sample) and _is_packed(text, pattern):
+            return Spelling(packed=pattern, orders=orders)
+    numbers = [cell for cell in sample if is_number(cell) and cell.count(".") < 2]
+    if len(numbers) <= len(sample) / 2:
+        return Spelling(orders=orders)
+    middle = sorted(numbers, key=to_number)[len(numbers) // 2]
+    return Spelling(numeric=True, per_second=per_second(to_number(middle)))
+
+
+def _is_packed(text: pa.ChunkedArray, pattern: str) -> bool:
+    """Digits that could be a date or a number are whichever has the more even steps."""
+    distinct = pa.chunked_array([pc.unique(text[:10_000])])
+    if not matches(distinct, r"^\d+$").all():
+        return pattern == PACKED
+    dates = unpack_digits(pc.filter(distinct, matches(distinct, pattern)), pattern).to_pylist()
+    clock = pd.to_datetime(dates, format="ISO8601", errors="coerce").dropna()
+    as_dates = np.diff(np.sort(clock.as_unit("s").asi8))
+    as_numbers = np.diff(np.sort(np.asarray(distinct.cast(pa.float64()))))
+    if pattern == PACKED_SHORT:  # most Unix times of today could be read this way
+        return len(clock) == len(distinct) and _evenness(as_dates) > max(0.9, _evenness(as_numbers))
+    unix = per_second(float(text[0].as_py())) == 1
+    if unix and len(as_dates) and _evenness(as_numbers) == 1 and as_numbers[0] % 5 == 0:
+        hours = int(as_dates[0]) // 3600  # steps of 10 s or 10 min, or of a day, week or month
+        return len(clock) == len(distinct) and (24 % hours == 0 or hours == 168 or hours >= 672)
+    return True
+
+
+def _evenness(steps: np.ndarray) -> float:
+    """The share of the commonest step."""
+    return np.unique(steps, return_counts=True)[1].max() / len(steps) if len(steps) else 0.0

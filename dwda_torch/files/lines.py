@@ -1,0 +1,153 @@
+"""Further lines of a growing log, read with the guesses that its first lines gave."""
+
+import re
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow.compute as pc
+
+from .archives import packing, plain_name
+from .dates import Spelling, parse_times
+from .guess import LeftOut, check_readings, find_layout, find_spelling, notice
+from .layout import Part, read_part
+from .names import listing
+from .options import Options
+from .source import FilePath, LineError, declared_encoding, line_error, to_utf8
+from .table import NoRows, Table, binary_format
+from .times import HOUR, Times, parse_step
+from .zones import Zone
+
+__all__ = ["LineReader", "Lines", "NoRows"]
+
+_MOST_BAD_LINES = 100
+
+
+@dataclass(frozen=True)
+class Lines:
+    """L lines of data in file order. ``sensors`` indexes ``names``: [1, k] if wide, else [L, 1]."""
+
+    numbers: np.ndarray
+    ticks: np.ndarray
+    labels: list[str]
+    names: list[str]
+    sensors: np.ndarray
+    values: np.ndarray
+
+
+class LineReader:
+    """Reads any whole lines of a text or JSON Lines log.
+
+    Args:
+        name: What messages call the log.
+        head: Its first whole lines, from which every guess is made. A few may be bad.
+        options: The keywords of :func:`read_readings`.
+
+    Raises:
+        NoRows: If ``head`` has no data yet.
+    """
+
+    def __init__(self, name: FilePath, head: bytes, **options: Any) -> None:
+        self._name, self._options = name, Options(**options)
+        self._encoding = declared_encoding(bytearray(head), self._options.encoding)
+        wide = re.match(r"(?i)utf[-_]?(16|32)", self._encoding or "")
+        if form := packing(head) or binary_format(head) or (wide and wide[0].upper()):
+            raise ValueError(f"{name}: a {form} file cannot be read line by line; use plain text")
+        lines, errors = _one_line_end(head).split(b"\n"), []
+        while True:
+            try:
+                with warnings.catch_warnings(record=True) as doubts:
+                    warnings.simplefilter("always")
+                    warnings.simplefilter("ignore", LeftOut)
+                    self._guess(bytearray(b"\n".join(lines)))
+                break
+            except LineError as error:
+                errors.append(error)
+                if len(errors) > _MOST_BAD_LINES or not any(lines[error.line - 1 : error.line]):
+                    raise errors[0] from None
+                lines[error.line - 1] = b""
+            except NoRows:
+                if len(errors) > 1:  # so the fault is not that of a line
+                    raise ValueError(str(errors[0])) from None
+                raise
+        for doubt in doubts:
+            warnings.warn(doubt.message, stacklevel=2)
+        # Titles and headers come again when the log is rotated.
+        self._preamble = {line.strip() for line in lines[: self._table.start - 1]} - {b""}
+        self._keys = set(self._table.header)
+
+    def _guess(self, head: bytearray) -> None:
+        options, text = self._options, to_utf8(self._name, head, self._encoding)
+        western = not self._encoding and text != head and not head.isascii()
+        self._table = Table(self._name, text, "utf-8")
+        layout, cells = find_layout(self._table, options, only_file=True)
+        part = read_part(cells, layout, options.marks())
+        if not len(part.values):
+            raise NoRows(f"{self._name}: no readings yet")
+        check_readings([part], options)
+        spelling = find_spelling(part.times.text, options.date_order)
+        times, self._spelling = self._times(part, spelling, None)
+        self._layout, self._encoding = (
+            part.layout,
+            self._encoding or ("cp1252" if western else None),
+        )
+        # One short row was cut off. Several are the logger's way to write gaps.
+        self._ragged = len(self._table.short_lines(max(layout.columns()))) > 1
+        self._lone = plain_name(self._name).stem
+        self.time_header, self.long, self.kind = layout.time_header, bool(layout.sensor), times.kind
+        self.step = None if options.every is None else parse_step(options.every, times.kind)
+        self.notice = notice([layout], [name or self._lone for name in part.names])
+
+    def read(self, data: bytes, first_line: int, after: float | None = None) -> Lines:
+        """The data in these whole lines. A bad line raises a ``LineError``.
+
+        ``after`` is the latest tick so far, which tells the two passes of a repeated hour apart.
+        """
+        lines = [
+            b"" if x.strip() in self._preamble else x for x in _one_line_end(data).split(b"\n")
+        ]
+        try:
+            return self._read(bytearray(b"\n".join(lines)), first_line, after)
+        except LineError as error:
+            line = b"".join(lines[error.line - first_line :][:1]).decode(errors="replace")
+            cells = {cell.strip('" ') for cell in line.split(self._table.separator or "\n")}
+            if self.time_header and self.time_header in cells:
+                raise ValueError(
+                    f"{self._name}, line {error.line}: a header with other columns; start a new run"
+                ) from None
+            raise
+
+    def _read(self, data: bytearray, first_line: int, after: float | None) -> Lines:
+        layout = self._layout
+        text = to_utf8(self._name, data, self._encoding or "utf-8", first_line)
+        table = self._table.further(text, first_line)
+        cells = table.read([*layout.columns(), *layout.constant])
+        if len(short := table.short_lines(max(layout.columns()))) and not self._ragged:
+            raise line_error(self._name, short[0], "the row ends early; give it every cell")
+        for i, value in layout.constant.items():
+            if (other := np.asarray(pc.not_equal(cells[i].text, value)) & ~cells[i].empty()).any():
+                problem = f"is not {value!r} as before; pass --sensor {i + 1} if it names sensors"
+                raise ValueError(str(cells[i].error(other.argmax(), problem)))
+        part = read_part(cells, layout, self._options.marks())
+        ticks = np.zeros(0, float if self.kind == "number" else np.int64)
+        if len(part.values):
+            ticks = self._times(part, self._spelling, after)[0].ticks
+        if new := [key for key in table.header if key not in self._keys]:
+            self._keys.update(new)
+            message = f"{self._name}: {listing(new)} is new, and is left out of this run"
+            warnings.warn(message, stacklevel=3)
+        names = [name or self._lone for name in part.names]
+        labels = part.times.text.to_pylist()
+        return Lines(part.times.lines, ticks, labels, names, part.sensors, part.values)
+
+    def _times(self, part: Part, spelling: Spelling, after: float | None) -> tuple[Times, Spelling]:
+        # The sensors of a long log report in any order.
+        floor = -np.inf if after is None else after - bool(part.layout.sensor) * HOUR // 2
+        zone = Zone(self._options.zone(), part.series(), floor)
+        return parse_times(part.times.text, spelling, zone, part.times.error)
+
+
+def _one_line_end(data: bytes) -> bytes:
+    """The lines as their line feeds count them."""
+    return data.replace(b"\r\n", b"\n").replace(b"\r", b" ")

@@ -1,0 +1,78 @@
+"""Rows of text cells from JSON: an object a line, or one list of objects."""
+
+import json
+import re
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from .delimited import ROWS, Block
+from .source import FilePath, line_error
+
+# Numbers stay text, so that they keep their spelling and every digit.
+_DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
+_BATCH = 2**16
+
+
+def is_json(data: bytearray) -> bool:
+    return bool(re.match(rb'\s*(\[\s*)?\{\s*"', data))
+
+
+def read_records(path: FilePath, data: bytearray, header: list[str], first: int = 1) -> list[Block]:
+    """The rows. ``header`` gains each new key; that of a nested value is ``outer.inner``."""
+    columns = {name: i for i, name in enumerate(header)}
+    blocks, records = [], _records(path, data.decode(), first)
+    while batch := list(islice(records, _BATCH)):
+        rows = []
+        for _, record in batch:
+            cells = {columns.setdefault(k, len(columns)): cell for k, cell in _flatten(record)}
+            rows.append([cells.get(i, "") for i in range(len(columns))])
+        blocks.append((np.array([line for line, _ in batch]), pa.array(rows, ROWS)))
+    header[:] = columns
+    return blocks
+
+
+def _records(path: FilePath, text: str, line: int) -> Iterator[tuple[int, dict[str, Any]]]:
+    space, first, end = re.compile(r"\s*"), line, 0
+    while (start := _end(space, text, end)) < len(text):
+        line += text.count("\n", end, start)
+        try:
+            value, end = _DECODER.raw_decode(text, start)
+        except (json.JSONDecodeError, RecursionError) as error:
+            cause = getattr(error, "msg", "nested too deeply")
+            raise line_error(path, line, f"not valid JSON ({cause}); correct it") from None
+        if line == first and isinstance(value, dict) and _end(space, text, end) == len(text):
+            value = _wrapped(value)
+        for record in value if isinstance(value, list) else [value]:
+            if not isinstance(record, dict):
+                raise line_error(path, line, 'not a JSON object; write {"time": ..., ...}')
+            yield line, record
+        line += text.count("\n", start, end)
+
+
+def _end(pattern: re.Pattern[str], text: str, start: int) -> int:
+    found = pattern.match(text, start)
+    return found.end() if found else start
+
+
+def _wrapped(document: dict[str, Any]) -> Any:
+    """The list of records in a web service's answer, which has no time of its own."""
+    lists = [v for v in document.values() if isinstance(v, list) and v and isinstance(v[0], dict)]
+    timed = any(re.search(r"(?i)time|date|^ts?$", name) for name in document)
+    return max(lists, key=len) if lists and not timed else document
+
+
+def _flatten(record: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    pending = list(record.items())[::-1]
+    while pending:
+        name, value = pending.pop()
+        if isinstance(value, dict | list):
+            inner = value.items() if isinstance(value, dict) else enumerate(value, 1)
+            pending += [(f"{name}.{part}", cell) for part, cell in inner][::-1]
+        elif value is not None:
+            yield name, value if isinstance(value, str) else json.dumps(value)
+        else:
+            yield name, ""

@@ -1,0 +1,133 @@
+"""Local times to UTC, by the zone that the user gives or that the times name."""
+
+import datetime
+import re
+import zoneinfo
+from collections import Counter
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from .times import DAY, HOUR, Blame
+
+
+def find_zone(name: str) -> datetime.tzinfo:
+    """A zone of the IANA database, or a fixed offset such as ``UTC+01:00``."""
+    offset = r"(?i)(?:UTC|GMT|Z)|(?:UTC|GMT)?([+-])([01]?\d)(?::?([0-5]\d))?"
+    if found := re.fullmatch(offset, name.strip()):
+        size = datetime.timedelta(hours=int(found[2] or 0), minutes=int(found[3] or 0))
+        return datetime.timezone(-size if found[1] == "-" else size)
+    try:
+        return zoneinfo.ZoneInfo(name.strip())
+    except (KeyError, OSError, ValueError):
+        raise ValueError(
+            f"--timezone must be a zone such as Europe/Berlin, or an offset such as UTC+01:00 "
+            f"(got {name!r})"
+        ) from None
+
+
+@dataclass(frozen=True)
+class Zone:
+    """The zone of a log's local times, and what tells the two passes of a repeated hour apart.
+
+    Attributes:
+        given: The user's zone.
+        series: For each row, a number that the rows of one sensor in one file share.
+        floor: A tick that all rows come after.
+    """
+
+    given: datetime.tzinfo | None
+    series: np.ndarray
+    floor: float = -np.inf
+
+    def to_utc(
+        self, local: np.ndarray, blame: Blame, names: pa.ChunkedArray | None = None
+    ) -> np.ndarray:
+        """``names`` has the zone that each time names, or ``""``."""
+        distinct = [""] if names is None else pc.unique(names).to_pylist()
+        index = np.zeros(len(local), int)
+        if names is not None:
+            index = np.asarray(pc.index_in(names, pa.array(distinct)))
+        ticks = local.copy()
+        for i, name in enumerate(distinct):
+            rows = np.flatnonzero(index == i)
+            year = int(local[rows[0]].astype("datetime64[us]").astype(object).year)
+            try:
+                zone = self._meaning(name, distinct, year)
+            except LookupError as doubt:
+                error = blame(int(rows[0]), doubt.args[0])
+                raise (ValueError(str(error)) if _meanings(name, year) else error) from None
+            ticks[rows] = self._localize(local, rows, zone, blame)
+        return ticks
+
+    def _meaning(self, name: str, names: list[str], year: int) -> datetime.tzinfo:
+        if name == "UTC" or "/" in name:
+            try:
+                return find_zone(name)
+            except ValueError:
+                raise LookupError("names an unknown time zone; correct it") from None
+        if self.given and name in (own := _names_in(self.given, year)):
+            return datetime.timezone(own[name])
+        zones = _meanings(name, year) if name else []
+        # CST beside CDT is not China's.
+        zones = [zone for zone in zones if set(names) - {"", "UTC"} <= set(zone)] or zones
+        if self.given and len({zone[name] for zone in zones}) > 1:
+            offset = self.given.utcoffset(None)
+            zones = [zone for zone in zones if zone.get(names[0]) == offset]
+        offsets = [offset for offset, _ in Counter(zone[name] for zone in zones).most_common()]
+        if len(offsets) == 1:
+            return datetime.timezone(offsets[0])
+        if self.given:
+            return self.given
+        if not offsets:
+            raise LookupError("names an unknown time zone; pass --timezone, such as Europe/Berlin")
+        flags = " or ".join(f"--timezone {datetime.timezone(offset)}" for offset in offsets)
+        raise LookupError(f"names a time zone with several meanings; pass {flags}")
+
+    def _localize(
+        self, local: np.ndarray, rows: np.ndarray, zone: datetime.tzinfo, blame: Blame
+    ) -> np.ndarray:
+        clock = pd.DatetimeIndex(local[rows].astype("datetime64[us]"))
+        passes = [
+            clock.tz_localize(zone, np.full(len(rows), summer), "NaT") for summer in (True, False)
+        ]
+        if (skipped := passes[0].isna()).any():
+            problem = f"does not exist in {zone}, where the clock skips it; check --timezone"
+            raise blame(int(rows[skipped.argmax()]), problem)
+        early, late = np.sort([times.as_unit("us").asi8 for times in passes], axis=0)
+        twice, series = np.flatnonzero(early != late), self.series[rows]
+        if np.sign(np.diff(early)).sum() < 0:  # newest first
+            twice = twice[::-1]
+        days = (local[rows[twice]] // DAY).tolist()
+        nights = list(zip(series[twice].tolist(), days, strict=True))
+        readings, ticks = Counter(nights), early.copy()
+        latest: dict[tuple[int, int], float] = {}
+        for i, before, night in zip(twice, np.roll(twice, 1), nights, strict=True):
+            last = latest.get(night, -np.inf)
+            # An hourly log shows the second pass only by repeating a time.
+            again = early[i] < last or (early[i] == last and readings[night] == 2)
+            follows = abs(i - before) == 1 and 0 <= late[i] - ticks[before] < HOUR // 2
+            if again or early[i] <= self.floor or (follows and ticks[before] == late[before]):
+                ticks[i] = late[i]
+            latest[night] = ticks[i]
+        return ticks
+
+
+def _names_in(zone: datetime.tzinfo, year: int) -> dict[str, datetime.timedelta]:
+    """A zone's names in winter and in summer, with their offsets."""
+    days = [datetime.datetime(year, month, 15, tzinfo=zone) for month in (1, 7)]
+    return {str(day.tzname()): day.utcoffset() or datetime.timedelta() for day in days}
+
+
+@lru_cache(maxsize=4)
+def _all_zones(year: int) -> list[dict[str, datetime.timedelta]]:
+    places = sorted(name for name in zoneinfo.available_timezones() if "/" in name)
+    return [_names_in(zoneinfo.ZoneInfo(place), year) for place in places]
+
+
+def _meanings(name: str, year: int) -> list[dict[str, datetime.timedelta]]:
+    return [zone for zone in _all_zones(year) if name in zone]
