@@ -39,6 +39,7 @@ def main(argv: Sequence[str] | None = None) -> Experiment:
                 BOTH,
                 steps,
             ),
+            "DWDA, exact": (lambda x, **o: DWDA([x], graph, exact=True, **o), ["constant"], steps),
             "gradient descent": (partial(GradientDescent, graph=graph), BOTH, steps),
             "gradient tracking": (partial(GradientTracking, graph=graph), BOTH, steps),
             "central dual averaging": (partial(CentralDualAveraging, n=N), BOTH, steps),

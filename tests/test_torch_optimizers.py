@@ -68,18 +68,46 @@ def test_momentum_and_decay_match_a_dense_transcription(rule):
     np.testing.assert_allclose(x.detach(), dense.x, atol=1e-12)
 
 
-def test_adam_matches_a_dense_transcription():
+@pytest.mark.parametrize("local", [False, True])
+def test_adam_matches_a_dense_transcription(local):
     n, graph = 5, graphs.path(5)
     x = leaf(noise(0, n, 3))
-    opt = DWDA([x], graph, lr=0.1, schedule="adam", weight_decay=0.2, weights=Metropolis())
+    options = {"weight_decay": 0.2, "weights": Metropolis(), "local_moments": local}
+    opt = DWDA([x], graph, lr=0.1, schedule="adam", **options)
     P = Dense(np.zeros((n, 1)), 0, "metropolis").matrix(heard(graph, n))
     v, m, s = x.detach().numpy().copy(), 0, 0
     for t in range(1, 20):
         x.grad, g = x.detach() - noise(t, n, 3), v - noise(t, n, 3).numpy()
         opt.step()
+        if t > 1 and not local:
+            s = s.mean(1, keepdims=True) * (P @ (s / s.mean(1, keepdims=True)))
         m, s = 0.9 * m + 0.1 * g, 0.999 * s + 0.001 * g * g
         v = P @ v - 0.1 * (m / (1 - 0.9**t) / (np.sqrt(s / (1 - 0.999**t)) + 1e-8) + 0.2 * v)
     np.testing.assert_allclose(x.detach(), v, atol=1e-12)
+
+
+def test_mixed_moments_remove_the_bias_of_entries_that_one_agent_knows_best():
+    # Agent i has 100 times the others' curvature in entry i, and its optimum is 1 there, else 0.
+    curvature, errors = 1 + 99 * torch.eye(4), {}
+    for local in (False, True):
+        x = leaf(torch.zeros(4, 4))
+        options = {"weights": Metropolis(), "local_moments": local, "betas": (0.9, 0.99)}
+        opt = DWDA([x], graphs.complete(4), lr=0.02, schedule="adam", **options)
+        for _ in range(600):
+            x.grad = curvature * (x.detach() - torch.eye(4))
+            opt.step()
+        errors[local] = (x.mean(0) - 100 / 103).abs().max()
+    assert errors[False] < 0.05 and errors[True] > 0.5
+
+
+def test_one_huge_gradient_does_not_stall_adam():
+    x = leaf(torch.zeros(4, 3))
+    opt = DWDA([x], graphs.cycle(4), lr=0.05, schedule="adam", weights=Metropolis())
+    for t in range(200):
+        x.grad = x.detach() - 1
+        x.grad[0] += 1e12 * (t == 3)
+        opt.step()
+    assert (x - 1).abs().max() < 0.05
 
 
 @pytest.mark.parametrize("rule", RULES, ids=repr)

@@ -19,7 +19,7 @@ from .update import update
 from .watch import State, Watch
 
 # The quantities of a group that have one column for each entry of its parameters.
-_WIDE = ("gradient", "dual", "centre")
+_WIDE = ("gradient", "dual", "centre", "profile of squares")
 
 
 class _Entry(NamedTuple):

@@ -51,6 +51,8 @@ class DWDA(Optimizer):
         discount: In (0, 1]; the share of the past that a round keeps, to follow a moving optimum.
         average: Whether to keep the running average, which costs one copy of the parameters.
         betas, eps: As in `torch.optim.AdamW`, for "adam".
+        local_moments: Under "adam", do not mix the second moments. That halves the traffic, and
+            biases the result if the agents' data differ.
         momentum, nesterov: As in `torch.optim.SGD`, for the other schedules.
         weight_decay: Decoupled, as in `torch.optim.AdamW`.
         maximize: Whether to climb the objective.
@@ -72,6 +74,7 @@ class DWDA(Optimizer):
         average: bool = True,
         betas: tuple[float, float] = (0.9, 0.999),
         eps: float = 1e-8,
+        local_moments: bool = False,
         momentum: float = 0.0,
         nesterov: bool = False,
         weight_decay: float = 0.0,
@@ -87,6 +90,7 @@ class DWDA(Optimizer):
             "discount": discount,
             "average": average,
             "eps": eps,
+            "local_moments": local_moments,
             "momentum": momentum,
             "nesterov": nesterov,
             "weight_decay": weight_decay,

@@ -13,6 +13,7 @@ SCHEDULES = ("sqrt", "constant", "adagrad", "adam")
 NEUTRAL: Options = {
     "betas": (0.9, 0.999),
     "eps": 1e-8,
+    "local_moments": False,
     "momentum": 0.0,
     "nesterov": False,
     "weight_decay": 0.0,
@@ -54,7 +55,7 @@ def check(group: Options) -> None:
 def warn_of_ignored(given: Options, schedule: str) -> None:
     """Name the options in `given` that a user of torch would expect to act, and that will not."""
     idle = dict(_UNIMPLEMENTED)
-    for key in ("momentum", "nesterov") if schedule == "adam" else ("betas", "eps"):
+    for key in ("momentum", "nesterov") if schedule == "adam" else ("betas", "eps", "local_moments"):
         idle[key] = NEUTRAL[key]
     if ignored := [key for key in idle if key in given and given[key] != idle[key]]:
         warnings.warn(

@@ -19,6 +19,8 @@ from .exchange import Exchange, Term, times
 from .flat import Flat
 from .options import Options
 
+_PROFILE = "profile of squares"
+
 
 class Schedule:
     """One group's step in one round. This base class is "constant".
@@ -110,18 +112,30 @@ class AdaGrad(Schedule):
 
 
 class Adam(Schedule):
-    """Each agent's own Adam direction."""
+    """Each agent's own Adam direction, with second moments whose profile the agents share.
+
+    Agents that divide each entry by a number of their own no longer minimise the mean loss. So
+    they mix s / mean(s). Each keeps its own mean(s), or one huge gradient would stall them all.
+    """
 
     def prepare(self) -> dict[str, Tensor]:
         self.flat.buffer("exp_avg")
         self.flat.buffer("exp_avg_sq")
         for state in self.flat.states:
             state.setdefault("step", 0)
-        return {}
+        if self.group["local_moments"]:
+            return {}
+        if _PROFILE not in self.flat.derived:
+            s = self.flat.rows["exp_avg_sq"]
+            self.flat.derived[_PROFILE] = _with_mean(s, 1.0, out=torch.empty_like(s))
+        return {_PROFILE: self.flat.derived[_PROFILE]}
 
     def increment(self, g: Tensor, share: Tensor | None, exchange: Exchange) -> Term:
         flat, (beta1, beta2) = self.flat, map(float, self.group["betas"])
         m, s, work = flat.rows["exp_avg"], flat.rows["exp_avg_sq"], flat.scratch()
+        flat.derived.clear()
+        if not self.group["local_moments"]:
+            _with_mean(exchange.mix(_PROFILE, recycle=True), s.mean(1, keepdim=True), out=s)
         # A gradient that counts by half is half a step to the moments, so a rejected one leaves
         # no trace in them.
         part = g.new_ones(flat.n, 1) if share is None else share.to(g)
@@ -151,6 +165,11 @@ SCHEDULES: dict[str, type[Schedule]] = {
 
 def _add_share(total: Tensor, g: Tensor, share: Tensor | None) -> Tensor:
     return total.add_(g) if share is None else total.addcmul_(g, share)
+
+
+def _with_mean(rows: Tensor, mean: Tensor | float, out: Tensor) -> Tensor:
+    """Non-negative rows, scaled to this mean unless they are zero."""
+    return torch.mul(rows, (mean / rows.mean(1, keepdim=True)).nan_to_num_(0, 0), out=out)
 
 
 def _inverse_root(t: Tensor | float) -> Tensor | float:

@@ -25,7 +25,10 @@ def race(seconds: float, **works: Work) -> dict[str, float]:
 def report(
     what: str, ratio: float, *, most: float | None = None, least: float | None = None
 ) -> None:
-    """Print a ratio beside its target."""
+    """Print a ratio, beside its target if it has one."""
+    if most is None and least is None:
+        print(f"| {what} | {ratio:.2f} |", flush=True)
+        return
     met = (most is None or ratio <= most) and (least is None or ratio >= least)
     target = f"at most {most:g}" if most is not None else f"at least {least:g}"
     print(f"| {what} | {ratio:.2f} | {target} | {'met' if met else 'MISSED'} |", flush=True)
