@@ -19,9 +19,13 @@ from .table import NoRows, Table, binary_format
 from .times import HOUR, Times, parse_step
 from .zones import Zone
 
-__all__ = ["LineReader", "Lines", "NoRows"]
+__all__ = ["LineReader", "Lines", "NewHeader", "NoRows"]
 
 _MOST_BAD_LINES = 100
+
+
+class NewHeader(LineError):
+    """A header with other columns: the lines from it on need a reader of their own."""
 
 
 @dataclass(frozen=True)
@@ -112,10 +116,10 @@ class LineReader:
         except LineError as error:
             line = b"".join(lines[error.line - first_line :][:1]).decode(errors="replace")
             cells = {cell.strip('" ') for cell in line.split(self._table.separator or "\n")}
-            if self.time_header and self.time_header in cells:
-                raise ValueError(
-                    f"{self._name}, line {error.line}: a header with other columns; start a new run"
-                ) from None
+            joined = cells >= set(self.time_header.split())
+            if len(cells) > 1 and self.time_header and (self.time_header in cells or joined):
+                message = f"{self._name}, line {error.line}: a header with other columns"
+                raise NewHeader(message, error.line) from None
             raise
 
     def _read(self, data: bytearray, first_line: int, after: float | None) -> Lines:

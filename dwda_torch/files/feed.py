@@ -1,0 +1,140 @@
+"""The lines of a growing log as readings, with the guesses of its first lines held fixed."""
+
+import warnings
+from collections import Counter
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+from .guess import LeftOut
+from .lines import LineReader, NewHeader, NoRows
+from .source import LineError
+from .tail import Tail
+from .times import bin_of
+
+_HEAD, _MOST_WARNINGS = 2**17, 5
+
+
+class Line(NamedTuple):
+    """One line's readings. `place` is its time, or with `every` the number of its bin."""
+
+    number: int
+    tick: float
+    place: float
+    label: str
+    names: tuple[str, ...]
+    values: list[float]
+
+
+class Skipped:
+    """Counts the lines that are left out, and warns of the first few in each batch."""
+
+    def __init__(self) -> None:
+        self.totals: Counter[str] = Counter()
+        self._batch: Counter[str] = Counter()
+
+    def add(self, cause: str, message: str) -> None:
+        self.totals[cause] += 1
+        self._batch[cause] += 1
+        if self._batch[cause] <= _MOST_WARNINGS:
+            warn(f"skipped {message}")
+
+    def end_batch(self) -> None:
+        for cause, count in self._batch.items():
+            if count > _MOST_WARNINGS:
+                warn(f"skipped {count - _MOST_WARNINGS:,} more {cause} lines")
+        self._batch.clear()
+
+
+def warn(message: str) -> None:
+    """Unlike `warnings.warn`, this keeps no record of the message, which would add up."""
+    warnings.warn_explicit(message, UserWarning, __file__, 0)
+
+
+class Feed:
+    """Parses what a `Tail` reads. A bad line is skipped, and a new header starts a new reader.
+
+    Args:
+        options: Those of `read_readings`.
+    """
+
+    def __init__(self, tail: Tail, options: dict[str, Any], skipped: Skipped) -> None:
+        self.tail, self._options, self._skipped = tail, options, skipped
+        #: None until the log has a row.
+        self.reader: LineReader | None = None
+        # The lines that the reader was made from, and a header that no row has followed yet.
+        self._head = self._header = b""
+        self._latest: float | None = None
+
+    def read(self, wait: float) -> list[Line]:
+        """The new lines. If there are none, wait up to `wait` seconds."""
+        data, first = self.tail.read(wait)
+        lines: list[Line] = []
+        # What is yet to be parsed, the earliest last: text, its first line, and what is wrong.
+        stack: list[tuple[bytes, int, LineError | None]] = [(data, first, None)] if data else []
+        while stack:
+            data, first, error = stack.pop()
+            if error is not None and not isinstance(error, NewHeader):
+                self._skipped.add("bad", str(error))
+            elif error is not None or self.reader is None or self._header:
+                rest = data + b"".join(text for text, _, _ in reversed(stack))
+                stack = self._guess(self._header + rest, first - self._header.count(b"\n"))
+            else:
+                try:
+                    lines += self._parse(self.reader, data, first)
+                except LineError as bad:
+                    stack += reversed(_around(bad, data, first))
+        return lines
+
+    def state_dict(self) -> dict[str, Any]:
+        texts = {"head": self._head.decode("latin-1"), "header": self._header.decode("latin-1")}
+        return {**texts, "latest": self._latest}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._head, self._header = (state[name].encode("latin-1") for name in ("head", "header"))
+        self.reader = self._reader_for(self._head)
+        self._latest = state["latest"]
+
+    def _guess(self, data: bytes, first: int) -> list[tuple[bytes, int, LineError | None]]:
+        head = data[: data.find(b"\n", _HEAD) + 1 or len(data)]
+        try:
+            reader = self._reader_for(head)
+        except NoRows:
+            if head != data:
+                raise
+            self._header = data
+            return []
+        if self.reader and (reader.kind, reader.long) != (self.reader.kind, self.reader.long):
+            raise ValueError(
+                f"{self.tail.name}, line {first}: another kind of table begins; follow it anew"
+            )
+        self.reader, self._head, self._header = reader, head, b""
+        return [(data, first, None)]
+
+    def _reader_for(self, head: bytes) -> LineReader:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", LeftOut)  # Its notice says so.
+            return LineReader(self.tail.name, head, **self._options)
+
+    def _parse(self, reader: LineReader, data: bytes, first: int) -> list[Line]:
+        found = reader.read(data, first, after=self._latest)
+        if not len(found.ticks):
+            return []
+        ticks = found.ticks
+        self._latest = ticks[-1].item()
+        places = ticks if reader.step is None else bin_of(ticks, reader.step, reader.kind)
+        names = [tuple(found.names[i] for i in row) for row in found.sensors.tolist()]
+        names *= len(ticks) // len(names)
+        columns = found.numbers.tolist(), ticks.tolist(), places.tolist(), found.labels
+        return list(map(Line, *columns, names, found.values.tolist()))
+
+
+def _around(error: LineError, data: bytes, first: int) -> list[tuple[bytes, int, LineError | None]]:
+    """The text in pieces: before the bad line, that line, and the rest in halves."""
+    lines = [line + b"\n" for line in data.split(b"\n")[:-1]]
+    bad = min(max(error.line - first, 0), len(lines) - 1)
+    cuts = [0, bad, bad + 1, (bad + 1 + len(lines)) // 2, len(lines)]
+    return [
+        (b"".join(lines[start:stop]), first + start, error if start == bad else None)
+        for start, stop in pairwise(cuts)
+        if start < stop
+    ]

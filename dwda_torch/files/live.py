@@ -1,0 +1,112 @@
+"""A log that is still being written, read a few rows at a time."""
+
+import warnings
+from collections.abc import Collection
+from contextlib import closing
+from typing import Any
+
+from .assembly import Assembly
+from .feed import Feed, Skipped, warn
+from .readings import Readings
+from .tail import FileTail, open_tail
+
+
+class PastChanged(ValueError):
+    """The log no longer begins with the rows that a checkpoint was made from."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(
+            f"the log's past has changed since the checkpoint: {reason}; "
+            "restore the log, or remove the checkpoint to start again"
+        )
+
+
+class LiveLog:
+    """Gives the rows that `read_readings` would, as far as the log's lines come in time order.
+
+    Args:
+        path: A plain-text file, a named pipe, or `-` for standard input.
+        options: Those of `read_readings`.
+        outputs: Files that may lie beside the log and are no older part of it.
+    """
+
+    def __init__(self, path: str, options: dict[str, Any], outputs: Collection[str] = ()) -> None:
+        self._path, self._options, self.skipped = path, options, Skipped()
+        self.tail = open_tail(path, outputs)
+        self.feed = Feed(self.tail, options, self.skipped)
+        self._assembly = Assembly(self.tail.name, options["duplicates"], self.skipped)
+        #: Whether `read` has taken in a line since this was last cleared.
+        self.moved = False
+        # Rows that were read another way, and whether the file is not the checkpoint's.
+        self._taken: tuple[Readings, int] | None = None
+        self._replaced = False
+        self._rotations = 0
+
+    def read(self, wait: float) -> Readings | None:
+        """The next complete rows, if any. Without a new line, wait up to `wait` seconds."""
+        if self.feed.reader and (rows := self._assembly.take(self.feed.reader)):
+            return rows
+        lines, reader = self.feed.read(wait), self.feed.reader
+        if reader is None or not lines:
+            self.skipped.end_batch()
+            return None
+        if self._taken is not None:
+            self._assembly.start_after(*self._taken, reader)
+            self._taken = None
+        if isinstance(self.tail, FileTail) and self.tail.rotations > self._rotations:
+            self._rotations = self.tail.rotations
+            if self._replaced and self._assembly.has(lines[0], reader):
+                raise PastChanged(
+                    f"{self._path} goes back to {lines[0].label}, but not with the lines it had"
+                )
+            self._replaced = False
+            warn(f"{self._path} was rotated; going on with the new file at {lines[0].label}")
+        unread = isinstance(self.tail, FileTail) and not self.tail.at_end()
+        if unread and reader.long and not self._assembly.sensors:
+            self._assembly.settle(self._all_sensors(), long=True)
+        self._assembly.add(lines, reader)
+        self.skipped.end_batch()
+        self.moved = True
+        return self._assembly.take(reader)
+
+    def rest(self) -> Readings | None:
+        """The next rows, complete or not, for when no more lines will be read."""
+        if self.tail.rest and not self.tail.stopped:  # A stream's last line needs no line end.
+            self.tail.rest += b"\n"
+            if rows := self.read(0):
+                return rows
+        return self.feed.reader and self._assembly.take(self.feed.reader, final=True)
+
+    @property
+    def waiting(self) -> bool:
+        """Whether lines have been read whose row is not complete."""
+        return self._assembly.waiting
+
+    def start_after(self, readings: Readings, rows: int) -> None:
+        """Pass over the first `rows` of the log, which `read_readings` gave as `readings`."""
+        self._taken = readings, rows
+
+    def state_dict(self) -> dict[str, Any]:
+        parts = {"tail": self.tail, "feed": self.feed, "assembly": self._assembly}
+        return {name: part.state_dict() for name, part in parts.items()}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.feed.load_state_dict(state["feed"])
+        self._assembly.load_state_dict(state["assembly"])
+        if isinstance(self.tail, FileTail) and state["tail"] is not None:
+            self._replaced = not self.tail.load_state_dict(state["tail"])
+        else:  # A stream may start over, or go on where it stopped.
+            self._assembly.rereading = True
+
+    def close(self) -> None:
+        self.tail.close()
+
+    def _all_sensors(self) -> list[str]:
+        """Those that the file names so far, wherever in it they first report."""
+        names: dict[str, None] = {}
+        with closing(FileTail(self._path)) as tail, warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            feed = Feed(tail, self._options, Skipped())
+            while not tail.at_end():
+                names |= dict.fromkeys(line.names[0] for line in feed.read(0))
+        return list(names)
