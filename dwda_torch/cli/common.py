@@ -57,6 +57,12 @@ def add_run_flags(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def table_paths(args: argparse.Namespace) -> dict[str, str]:
+    """The tables that `dwda estimate` was asked for, by flag."""
+    flags = ("out", "trust_out", "cleaned_out", "events_out")
+    return {flag: getattr(args, flag) for flag in flags if getattr(args, flag)}
+
+
 def limit_threads(links: int) -> None:
     """On a small graph, threads spend longer waiting for each other than working."""
     import torch

@@ -3,23 +3,58 @@
 from __future__ import annotations
 
 import argparse
-from typing import TYPE_CHECKING, Any
+import math
+import sys
+from functools import partial
+from typing import TYPE_CHECKING
 
-from .common import RULES, add_run_flags, number, printable, tensorboard_command
-from .file_flags import add_graph_flags, add_reading_flags, load_graph, load_readings
+from .common import RULES, add_run_flags, number, printable, table_paths
+from .file_flags import (
+    add_graph_flags,
+    add_radius_flag,
+    add_reading_flags,
+    load_graph,
+    load_positions,
+    load_readings,
+)
 from .graph_flags import check_rules, warn_if_cut_off
 
 if TYPE_CHECKING:
-    from ..files import GraphFile
+    from ..files import GraphFile, Readings
+    from .replay import Replay
+    from .resume import Progress
 
-HELP = "Replay sensor readings through a network, and write every sensor's estimates."
+HELP = "Run sensor readings through a network: estimate the quantity and find faulty sensors."
 _MOST_COMPLETE, _EXPANDER_DEGREE = 64, 16
+# Rows are run in chunks, each of which gives the curves a point.
+_POINTS, _LONGEST_CHUNK = 200, 2048
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--out", required=True, metavar="FILE", help="the estimates: .csv, .tsv, .xlsx or .parquet")
     add("--trust-out", metavar="FILE", help="each sensor's trust at each time, in the same layout")
+    add(
+        "--cleaned-out",
+        metavar="FILE",
+        help="the readings, with gaps and distrusted ones replaced by the expected value",
+    )
+    add(
+        "--events-out", metavar="FILE", help="the faults, as a table sensor, start, end, kind, size"
+    )
+    add(
+        "--sensitivity",
+        type=number(float, 0),
+        default=1.0,
+        metavar="S",
+        help="above 1 finds smaller faults, below 1 raises fewer false alarms (default: 1)",
+    )
+    add(
+        "--follow",
+        action="store_true",
+        help="keep reading the file, or - for standard input, and print events as they happen",
+    )
+    add("--json", action="store_true", help="with --follow, print the events as JSON Lines")
     source = parser.add_mutually_exclusive_group().add_argument
     source(
         "--graph",
@@ -27,7 +62,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="an edge list `sender receiver`, GML or GraphML (default: complete, or an expander)",
     )
     source("--positions", metavar="FILE", help="rows of `name x y`; links nodes within --radius")
-    add("--radius", type=number(float, 0), metavar="R", help="the radio range, for --positions")
+    add_radius_flag(parser)
     add(
         "--observation",
         metavar="FILE",
@@ -47,72 +82,105 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from ..files import check_outputs, check_table, read_observation, write_table
+    _check(args)
+    # Where it can be, a mistake in the file is reported before torch loads.
+    readings = None if args.checkpoint or args.follow else load_readings(args)
 
-    _check_flags(args)
-    tables = [path for path in (args.out, args.trust_out) if path]
-    inputs = [*args.readings, *filter(None, (args.graph, args.positions, args.observation))]
-    check_outputs([*tables, *filter(None, [args.checkpoint])], inputs)
-    for path in tables:
-        check_table(path, 1, 1)
-    readings = load_readings(args)
-    observation = None
-    if args.observation:
-        observation = read_observation(args.observation, readings.sensors, **_text_options(args))
-    nodes = columns = readings.sensors if observation is None else observation.nodes
-    if observation is not None and len(observation.components) > 1:
-        columns = [f"{node}:{part}" for node in nodes for part in observation.components]
-    for path, labels in zip(tables, (columns, nodes), strict=False):
-        check_table(path, len(readings.times), len(labels))
-    graph = _graph(args, nodes)
-    check_rules(graph, [args.rule])
-
-    from ..reporting import Logger
-    from .replay import Replay
+    from .follow import follow
+    from .past import resume
     from .resume import Progress
 
-    warn_if_cut_off(graph)
-    replay = Replay(readings, observation, graph, args.rule, args.memory, args.seed)
-    progress = Progress("estimate", args.checkpoint, replay.settings)
-    if progress.state is not None:
-        replay.load_state_dict(progress.state)
-    folder = progress.folder(args.runs)
-    with Logger(folder, resume_at=progress.done + 1) as logger:
-        files = {"readings": ", ".join(args.readings), "graph": args.graph or args.positions}
-        logger.settings({**replay.settings, **files})
-        progress.run(len(readings.times), lambda t: replay.step(t, logger), replay.state_dict)
-        results = replay.estimates.reshape(len(readings.times), -1), replay.trust
-        for path, labels, values in zip(tables, (columns, nodes), results, strict=False):
-            write_table(path, readings.time_header, readings.times, labels, values)
-        verdicts = replay.verdicts()
-        logger.text("verdicts", verdicts)
-        picture = replay.draw(logger)
-    print(verdicts)
-    print(printable(f"Wrote {', '.join(tables)} and {picture}"))
-    print(f"See the curves: {tensorboard_command(folder)}")
+    progress, build = Progress("estimate", args.checkpoint, {}), partial(_build, args)
+    if args.follow or "live" in (progress.state or ()):
+        follow(args, progress, build)
+    elif readings is None:
+        _run_rows(args, progress, *resume(args, progress, build))
+    else:
+        print(printable(readings.notice))
+        _run_rows(args, progress, readings, build(readings.sensors), len(readings.times))
 
 
-def _check_flags(args: argparse.Namespace) -> None:
+def _run_rows(
+    args: argparse.Namespace, progress: Progress, readings: Readings, replay: Replay, rows: int
+) -> None:
+    """Run a log up to row `rows`, and write the results."""
+    from .charts import Charts
+    from .past import settled
+    from .tables import Tables
+
+    tables = Tables(args, replay, readings.time_header)
+    tables.check(rows)
+    if not rows:
+        return print("The log has no finished row yet, so nothing was written.")
+    if progress.done:
+        print(
+            f"Continuing after row {progress.done:,}, with {rows - progress.done:,} more.",
+            file=sys.stderr,
+        )
+    charts = Charts(args, replay, progress.folder(args.runs))
+    chunk = min(-(-rows // _POINTS), _LONGEST_CHUNK)
+
+    def step(start: int, end: int) -> int:
+        stop = min(start + chunk, end)
+        charts.add(replay.advance(readings, start, stop)[0])
+        return stop - start
+
+    with charts.logger:
+        lasting = settled(args, readings, rows)
+        progress.run(lasting, lambda start: step(start, lasting), replay.state_dict)
+        for start in range(progress.done, rows, chunk):
+            step(start, rows)
+        tables.write()
+        charts.drawing()()
+    charts.sign_off(tables.paths.values())
+
+
+def _check(args: argparse.Namespace) -> None:
+    from ..files import check_outputs, check_table
+
     if (args.positions is None) != (args.radius is None):
         raise ValueError("--positions and --radius go together; give both")
-    if args.graph is None and (args.delivery or args.undirected):
-        raise ValueError("--delivery and --undirected describe a graph file; add --graph LINKS")
+    if args.graph is None and (args.delivery or args.undirected or args.neighbours):
+        raise ValueError(
+            "--delivery, --undirected and --neighbours describe a graph file; add --graph LINKS"
+        )
+    if args.json and not args.follow:
+        raise ValueError("--json prints events as they happen; add --follow, or use --events-out")
+    if not 0 < args.sensitivity < math.inf:
+        raise ValueError(f"--sensitivity must be positive and finite (got {args.sensitivity:g})")
+    if args.sensitivity != 1 and args.rule != "trust":
+        raise ValueError(f"--rule {args.rule} judges no sensor; drop it or --sensitivity")
+    tables = table_paths(args).values()
+    logs = [path for path in args.readings if path != "-"]
+    inputs = [*logs, args.graph, args.positions, args.observation]
+    check_outputs([*tables, args.checkpoint or None], inputs)
+    for path in tables:
+        check_table(path, 1, 1)
 
 
-def _text_options(args: argparse.Namespace) -> dict[str, Any]:
-    return {"decimal": args.decimal, "encoding": args.encoding}
+def _build(args: argparse.Namespace, columns: list[str]) -> Replay:
+    from ..files import read_observation
+    from .replay import Replay
+
+    observation = None
+    if args.observation:
+        observation = read_observation(
+            args.observation, columns, decimal=args.decimal, encoding=args.encoding
+        )
+    graph = _graph(args, columns if observation is None else observation.nodes)
+    check_rules(graph, [args.rule])
+    warn_if_cut_off(graph)
+    return Replay(columns, observation, graph, args)
 
 
 def _graph(args: argparse.Namespace, nodes: list[str]) -> GraphFile:
     """The network, with the sensors first and then any relays."""
-    from ..files import GraphFile, graph_from_positions
+    from ..files import GraphFile
 
     if args.graph:
         return load_graph(args.graph, args).for_sensors(nodes)
     if args.positions:
-        return graph_from_positions(args.positions, args.radius, **_text_options(args)).for_sensors(
-            nodes
-        )
+        return load_positions(args).for_sensors(nodes)
 
     from ..graphs import complete, random_regular
 

@@ -1,129 +1,138 @@
-"""A table of readings run through the `Estimator`, for `dwda estimate`."""
+"""Rows of readings run through the `Estimator`, for `dwda estimate`."""
 
-from pathlib import Path
+import argparse
 from typing import Any
 
 import numpy as np
 import torch
 
-from ..files import GraphFile, Observation, Readings, atomic_write
-from ..reporting import Logger
-from ..reporting.figures import replay_figure
-from ..sensors import Estimator
-from .common import limit_threads, make_rule, table
+from ..files import GraphFile, Observation, Readings
+from ..sensors import Estimator, Trace
+from ..sensors.events import Event, Tracker
+from .common import limit_threads, make_rule
 from .graph_flags import links_by_round
+from .history import History, Report, Rows
 from .resume import digest
+from .summary import Summary
 
-_POINTS, _MOST_LISTED = 200, 40
 # Rows enough for a reading to cross a typical network. Following changes, they add no lag.
 _FOLLOWING_MEMORY = 10
 
 
 class Replay:
-    """One round a row. The graph's first nodes are the sensors; the rest only relay."""
+    """One round a row. The graph's first nodes are the sensors; the rest only relay.
+
+    Args:
+        columns: The names of the columns of readings, of which a node may have several.
+    """
 
     def __init__(
         self,
-        readings: Readings,
+        columns: list[str],
         observation: Observation | None,
         graph: GraphFile,
-        rule: str,
-        memory: float | None,
-        seed: int,
+        args: argparse.Namespace,
     ) -> None:
-        self._readings = readings
-        if observation is None:
-            self._z, self._H = readings.values[:, :, None], np.ones((len(readings.sensors), 1, 1))
-        else:
-            self._z, self._H = observation.arrange(readings.values), observation.H
-        rows, n, _ = self._z.shape
-        self._names = graph.names[:n]
-        self._relays = (0, len(graph.names) - n)
+        self.columns, self.graph = columns, graph
+        self.nodes = columns if observation is None else observation.nodes
+        self.components = ["x"] if observation is None else observation.components
+        self._H = np.ones((len(columns), 1, 1)) if observation is None else observation.H
+        self._arrange = observation.arrange if observation else lambda values: values[:, :, None]
+        # For each column, its node and its row of that node's H.
+        numbers = self._arrange(np.arange(len(columns), dtype=float)[None])[0]
+        self.slots = np.unravel_index(numbers.argsort(axis=None)[: len(columns)], numbers.shape)
+        self._relays = (0, len(graph.names) - len(self.nodes))
         limit_threads(graph.edges.shape[1])
-        H = np.pad(self._H, (self._relays, (0, 0), (0, 0)))
-        self._estimator = Estimator(
+        self.estimator = Estimator(
             graph.edges,
-            H,
-            memory=None if memory == np.inf else memory or _FOLLOWING_MEMORY,
-            follow_changes=memory is None,
-            weights=make_rule(rule),
+            np.pad(self._H, (self._relays, (0, 0), (0, 0))),
+            memory=None if args.memory == np.inf else args.memory or _FOLLOWING_MEMORY,
+            follow_changes=args.memory is None,
+            weights=make_rule(args.rule),
+            sensitivity=args.sensitivity,
         )
-        self._links = links_by_round(graph, 0.0, seed)
-        self._done = 0
-        #: [rows, sensors, d], NaN until some reading has reached a sensor.
-        self.estimates = np.full((rows, n, H.shape[2]), np.nan)
-        self.trust = np.full((rows, n), np.nan)
+        self._links = None if graph.delivery is None else links_by_round(graph, 0.0, args.seed)
+        self.history, self._summary = History(), Summary(self.nodes)
+        self._tracker = Tracker(self._H)
+        # The times of the rows that the tracker may still name.
+        self._times: dict[int, str] = {}
         self.settings = {
-            "rule": rule,
-            "memory": memory,
-            "seed": seed,
-            "readings": digest(self._z, readings.times, self._names),
+            **{name: getattr(args, name) for name in ("rule", "memory", "sensitivity", "seed")},
             "observation": digest(self._H),
             "graph": digest(graph.edges, graph.delivery),
         }
 
-    def step(self, t: int, logger: Logger) -> None:
-        rows, n = self.trust.shape
-        z = np.pad(self._z[t], (self._relays, (0, 0)), constant_values=np.nan)
-        x = self._estimator.update(z, self._links(t))
-        informed = self._estimator.informed
-        self.estimates[t] = x.where(informed, torch.nan)[:n].numpy()
-        self.trust[t] = self._estimator.trust[:n].numpy()
-        self._done = t + 1
-        ready = informed.all(1)
-        if (rows - self._done) % -(-rows // _POINTS) == 0 and ready.any():
-            logger.log(self._done, self._estimator, among=ready)
-            medians = x[ready].median(0).values
-            logger.scalars(self._done, {f"estimate/{k}": value for k, value in enumerate(medians)})
+    def advance(self, readings: Readings, start: int, stop: int) -> tuple[Rows, list[Report]]:
+        """Run these rows of `readings` next. Return their results, and the events that ended."""
+        done, links, n = self.history.done, self._links, len(self.nodes)
+        z = self._arrange(readings.values[start:stop])
+        padded = np.pad(z, ((0, 0), self._relays, (0, 0)), constant_values=np.nan)
+        trace = self.estimator.replay(padded, links and (lambda t: links(done + t)))
+        trace = Trace(*(part[:, :n] for part in trace))
+        return self._record(readings, slice(start, stop), trace)
 
-    def verdicts(self) -> str:
-        """Which sensors were distrusted and when, the worst first."""
-        present, times = self._present, self._readings.times
-        distrusted = present & (self.trust < 0.5)
-        counts = distrusted.sum(0)
-        suspects = [node for node in np.argsort(-counts, kind="stable") if counts[node]]
-        if not suspects:
-            return "No sensor was distrusted."
-        rows = [["sensor", "readings", "first", "longest stretch"]]
-        for node in suspects[:_MOST_LISTED]:
-            own = np.flatnonzero(present[:, node])
-            turns = np.flatnonzero(np.diff(distrusted[own, node], prepend=False, append=False))
-            start, end = max(turns.reshape(-1, 2), key=lambda stretch: stretch[1] - stretch[0])
-            stretch = f"{times[own[start]]} to {times[own[end - 1]]}"
-            share = f"{counts[node]} of {len(own)}"
-            rows.append([self._names[node], share, times[own[turns[0]]], stretch])
-        lines = [f"{len(suspects)} of {len(counts)} sensors were distrusted at times:", table(rows)]
-        if len(suspects) > _MOST_LISTED:
-            lines.append(f"and {len(suspects) - _MOST_LISTED} more; --trust-out writes them all.")
-        return "\n".join(lines)
+    def ongoing(self) -> list[Report]:
+        """The events that have not ended."""
+        return [
+            Report(e, self._times[e.start], self._times[e.end]) for e in self._tracker.ongoing()
+        ]
 
-    def draw(self, logger: Logger) -> Path:
-        """Put the figure in TensorBoard and beside it as a PNG."""
-        used = self._H.any(2)
-        predicted = np.einsum("npd,tnd->tnp", self._H, self.estimates)[:, used]
-        trust = np.where(self._present, self.trust, np.nan)
-        figure = replay_figure(
-            self._readings.clock, self._z[:, used], predicted, trust, self._names
-        )
-        logger.figure("readings and trust", figure, self._done)
-        path = logger.folder / "estimates.png"
-        with atomic_write(path) as temporary:
-            figure.savefig(temporary, format="png")
-        return path
+    def summary(self) -> str:
+        return self._summary.text(self.ongoing())
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self, row: int = 0, report: int = 0) -> dict[str, Any]:
+        """A snapshot, with the history from this row and this report on."""
         return {
-            "estimator": self._estimator.state_dict(),
-            "estimates": torch.from_numpy(self.estimates[: self._done]),
-            "trust": torch.from_numpy(self.trust[: self._done]),
+            "columns": self.columns,
+            "estimator": self.estimator.state_dict(),
+            "tracker": self._tracker.state_dict(),
+            "summary": self._summary.state_dict(),
+            "times": self._times,
+            "history": self.history.state_dict(row, report),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._estimator.load_state_dict(state["estimator"])
-        self._done = len(state["trust"])
-        self.estimates[: self._done] = state["estimates"].numpy()
-        self.trust[: self._done] = state["trust"].numpy()
+        self.estimator.load_state_dict(state["estimator"])
+        self._tracker.load_state_dict(state["tracker"])
+        self._summary.load_state_dict(state["summary"])
+        self.history.load_state_dict(state["history"])
+        self._times = state["times"]
 
-    @property
-    def _present(self) -> np.ndarray:
-        return np.asarray(~np.isnan(self._z).all(2))
+    def load_format_1(self, state: dict[str, Any], readings: Readings) -> None:
+        """Such a state has estimates and trust, from which the rest of its rows' results follow."""
+        self.estimator.load_state_dict(state["estimator"])
+        estimates, trust = state["estimates"], state["trust"]
+        expected = (torch.from_numpy(self._H) * estimates.unsqueeze(2)).sum(3)
+        kind = torch.zeros_like(trust, dtype=torch.int8)
+        trace = Trace(estimates, ~estimates.isnan(), trust, expected, kind)
+        self._record(readings, slice(len(trust)), trace)
+
+    def digest_format_1(self, readings: Readings, rows: int) -> str:
+        """What such a checkpoint calls a log of these first rows."""
+        names = self.graph.names[: len(self.nodes)]
+        return digest(self._arrange(readings.values[:rows]), readings.times[:rows], names)
+
+    def _record(self, readings: Readings, span: slice, trace: Trace) -> tuple[Rows, list[Report]]:
+        done, times, values = self.history.done, readings.times[span], readings.values[span]
+        z, known = self._arrange(values), self._times
+        trace = trace._replace(estimates=trace.estimates.where(trace.informed, torch.nan))
+
+        def time(row: int) -> str:
+            return times[row - done] if row >= done else known[row]
+
+        def report(event: Event) -> Report:
+            return Report(event, time(event.start), time(event.end))
+
+        reports = [report(event) for event in self._tracker.update(z, trace)]
+        self._times = {row: time(row) for row in self._tracker.rows_in_use()}
+        rows = Rows(
+            np.array(times, object),
+            readings.clock[span],
+            values,
+            trace.expected.numpy()[:, self.slots[0], self.slots[1]],
+            trace.estimates.numpy(),
+            trace.trust.numpy(),
+        )
+        self.history.add(rows, reports)
+        self._summary.add(~np.isnan(z).all(2), rows.trust, reports)
+        return rows, reports

@@ -28,24 +28,27 @@ class Progress:
     """
 
     def __init__(self, command: str, path: str | None, settings: dict[str, Any]) -> None:
-        self._command, self._path, self._settings = command, path, settings
+        self._command, self._path = command, path
         #: How many rounds are done, and the command's state after them.
-        self.done, self.state = 0, None
+        self.done = 0
+        self.state: Any = None
+        self.settings: dict[str, Any] = {}
         self._folder = ""
-        if path is None or not Path(path).exists():
-            return
-        try:
-            saved = torch.load(path, weights_only=True)
-        except Exception as error:  # torch raises a different type for each kind of damage.
-            raise ValueError(
-                f"{path} is not a readable checkpoint; remove it or name another file"
-            ) from error
-        with reading():
-            checked_format(saved, f"dwda {command}")
-            for name, value in settings.items():
-                require_same(name, saved["settings"][name], value)
-            self.done, self.state = saved["done"], saved["state"]
-            self._folder = Path(saved["folder"]).name
+        if path is not None and Path(path).exists():
+            self._load(path)
+        self.require(settings)
+
+    def require(self, settings: dict[str, Any]) -> None:
+        """Add settings, which a checkpoint must share."""
+        if self.state is not None:
+            with reading():
+                for name, value in settings.items():
+                    require_same(name, self.settings[name], value)
+        self.settings |= settings
+
+    def restart(self) -> None:
+        """Set the checkpoint's rounds aside."""
+        self.done, self.state, self._folder = 0, None, ""
 
     def folder(self, root: str) -> Path:
         """The run's own folder: that of its checkpoint, or a new one."""
@@ -53,29 +56,46 @@ class Progress:
             self._folder = new_run_folder(root, self._command).name
         return Path(root, self._folder)
 
-    def run(self, rounds: int, step: Callable[[int], None], state: Callable[[], Any]) -> None:
-        """Call `step` for the rounds that are left, saving `state()` now and then."""
+    def run(self, rounds: int, step: Callable[[int], int | None], state: Callable[[], Any]) -> None:
+        """Call `step` for the rounds that are left, saving `state()` now and then.
+
+        A step that runs several rounds returns their number.
+        """
         due = time.monotonic() + 1
-        left = range(self.done, rounds)
-        bar = tqdm(
-            left, total=rounds, initial=self.done, unit="round", leave=False, mininterval=0.5
-        )
-        with _held_interrupt(self._path is not None) as interrupted, bar:
-            for t in bar:
-                step(t)
-                self.done = t + 1
+        bar = tqdm(total=rounds, initial=self.done, unit="round", leave=False, mininterval=0.5)
+        with held_signals(self._path is not None) as interrupted, bar:
+            while self.done < rounds:
+                count = step(self.done) or 1
+                self.done += count
+                bar.update(count)
                 stop, now = interrupted.is_set(), time.monotonic()
-                if self._path is not None and (stop or now > due or self.done == rounds):
-                    self._save(self._path, state())
+                if stop or now > due or self.done == rounds:
+                    self.save(state)
                     # However large the state, saving takes a twentieth of the run at most.
                     due = now + max(2, 20 * (time.monotonic() - now))
                 if stop:
                     raise KeyboardInterrupt(f"the same command continues from round {self.done}")
 
-    def _save(self, path: str, state: Any) -> None:
-        header = {"kind": f"dwda {self._command}", "format": FORMAT, "settings": self._settings}
-        with atomic_write(path) as temporary, open(temporary, "wb") as file:
-            torch.save({**header, "folder": self._folder, "done": self.done, "state": state}, file)
+    def save(self, state: Callable[[], Any]) -> None:
+        """Write the checkpoint, if there is to be one."""
+        if self._path is None:
+            return
+        header = {"kind": f"dwda {self._command}", "format": FORMAT, "settings": self.settings}
+        saved = {**header, "folder": self._folder, "done": self.done, "state": state()}
+        with atomic_write(self._path) as temporary, open(temporary, "wb") as file:
+            torch.save(saved, file)
+
+    def _load(self, path: str) -> None:
+        try:
+            saved = torch.load(path, weights_only=True)
+        except Exception as error:  # torch raises a different type for each kind of damage.
+            raise ValueError(
+                f"{path} is not a readable checkpoint; remove it or name another file"
+            ) from error
+        with reading():
+            checked_format(saved, f"dwda {self._command}")
+            self.done, self.state, self.settings = saved["done"], saved["state"], saved["settings"]
+            self._folder = Path(saved["folder"]).name
 
 
 def digest(*parts: Any) -> str:
@@ -89,14 +109,16 @@ def digest(*parts: Any) -> str:
 
 
 @contextmanager
-def _held_interrupt(hold: bool) -> Iterator[threading.Event]:
-    """Turn Ctrl-C into an event, since a state saved in mid-round would be torn."""
+def held_signals(hold: bool = True) -> Iterator[threading.Event]:
+    """Turn Ctrl-C and SIGTERM into an event, since a state saved in mid-round would be torn."""
     interrupted = threading.Event()
+    numbers = (signal.SIGINT, signal.SIGTERM)
     if not hold or threading.current_thread() is not threading.main_thread():
         yield interrupted
         return
-    previous = signal.signal(signal.SIGINT, lambda *_: interrupted.set())
+    previous = [signal.signal(number, lambda *_: interrupted.set()) for number in numbers]
     try:
         yield interrupted
     finally:
-        signal.signal(signal.SIGINT, previous)
+        for number, handler in zip(numbers, previous, strict=True):
+            signal.signal(number, handler)

@@ -92,12 +92,15 @@ def test_a_stored_checkpoint_continues(dwda, name):
         "t,a,b,c\n" + "".join(f"{t},{t},{t + 1},{t % 3}\n" for t in range(40))
     )
     line = STORED[name]
-    expected = result(dwda(line)[1])[0], pd.read_csv("out.csv") if name == "estimate" else None
     shutil.copy(Path(__file__).parents[1] / "fixtures" / f"{name}-format-1.pt", "run.pt")
-    assert torch.load("run.pt", weights_only=True)["done"] == 30
-    assert result(dwda(f"{line} --checkpoint run.pt")[1])[0] == expected[0]
+    stored = torch.load("run.pt", weights_only=True)
+    status, output, _ = dwda(f"{line} --checkpoint run.pt")
+    assert (status, stored["done"], torch.load("run.pt", weights_only=True)["done"]) == (0, 30, 40)
+    assert result(dwda(f"{line} --checkpoint run.pt")[1]) == result(output)
     if name == "estimate":
-        pd.testing.assert_frame_equal(pd.read_csv("out.csv"), expected[1])
+        x = pd.read_csv("out.csv", index_col=0).to_numpy()
+        np.testing.assert_allclose(x[:30], stored["state"]["estimates"][:, :, 0], rtol=1e-13)
+        np.testing.assert_allclose(x[30:, 0], np.arange(30.5, 40), atol=1)
 
 
 def test_a_checkpoint_of_another_run_is_refused(dwda, inputs):
@@ -107,5 +110,5 @@ def test_a_checkpoint_of_another_run_is_refused(dwda, inputs):
     assert "another seed: 0 there, 1 here" in dwda(f"{line} --seed 1")[2]
     assert "not a checkpoint of dwda simulate" in dwda("simulate --checkpoint run.pt")[2]
     Path("in.csv").write_text("t,a,b,c\n1,1,1,1\n")
-    assert "another readings" in dwda(line)[2]
+    assert "past has changed" in dwda(line)[2]
     assert Path("run.pt").read_bytes() == saved
