@@ -144,6 +144,10 @@ class Network:
         self._last = weights if round.shown is None else round.shown
         self.rounds += 1 + round.behind
 
+    def skip(self, rounds: int, weights: Tensor) -> None:
+        """Count rounds that the caller ran from a recording, the last with these weights."""
+        self.rounds, self._last = self.rounds + rounds, weights
+
     def follow_up(self, round: Round, rows: Tensor) -> Tensor:
         """Send [n, k] more over the same links, and return a table that `round.source` indexes.
 

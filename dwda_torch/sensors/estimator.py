@@ -16,12 +16,15 @@ from ..weights import Round, Trust, WeightRule
 from .constant import Records
 from .field import Field
 from .mode import Mode, Post
+from .native import NativeRounds
 from .observation import Observation, Seen, as_tensor
 from .sums import Sums
 from .trace import Trace
 
 # Sums of the squares of larger readings could overflow.
 _LARGEST = 1e100
+# The most rows that run before Python can answer Ctrl-C.
+_BLOCK = 1024
 
 
 class Estimator:
@@ -98,25 +101,41 @@ class Estimator:
         """
         # A small round is mostly overhead, of which this mode saves a quarter.
         with torch.inference_mode():
-            self._round(self._observation.observe(*self._checked(z)), edge_index)
+            z, eps = self._checked(z)
+            self._advance(z.unsqueeze(0), eps, edge_index, None)
         return self.estimates
 
-    def replay(
-        self,
-        z: Any,
-        links: Callable[[int], Tensor | None] | None = None,
-        *,
-        total: int | None = None,
-    ) -> Trace:
-        """Run one round for each row of z [rows, n, p]."""
+    def replay(self, z: Any, links: Callable[[int], Tensor | None] | None = None) -> Trace:
+        """Run `update` on each row of z [rows, n, p], but faster, and return all the results.
+
+        Args:
+            links: Maps a row's index in z to its `edge_index`, or to None for the whole graph.
+        """
+        if links is not None and not callable(links):
+            raise TypeError(
+                f"Expected links to be a function of the row, such as graphs.LinkLoss (got "
+                f"{type(links).__name__}); for a list of graphs, pass its __getitem__"
+            )
         z, eps = self._checked(z, "rows")
-        trace = Trace(*(part.new_empty(len(z), *part.shape) for part in self._report()))
-        with torch.inference_mode():
-            for t, row in enumerate(z):
-                self._round(self._observation.observe(row, eps), links(t) if links else None)
-                for part, value in zip(trace, self._report(), strict=True):
-                    part[t] = value
-        return trace
+        now = self.estimates, self.informed, self.trust, self.expected, self.kind
+        sizes = [part.numel() for part in now]
+        report = z.new_empty(len(z), sum(sizes))
+        fixed, done = links is None and self._network.schedule is None, 0
+        # A row's links are checked only when its turn comes. Other processes cannot be taken back.
+        before = None if fixed or self._network.remote else self.state_dict()
+        try:
+            with torch.inference_mode():
+                while done < len(z):
+                    rows = slice(done, done + (_BLOCK if fixed else 1))
+                    done += self._advance(
+                        z[rows], eps, links(done) if links else None, report[rows]
+                    )
+        except Exception:
+            if before is not None:
+                self.load_state_dict(before)
+            raise
+        parts = zip(report.split(sizes, dim=1), now, strict=True)
+        return Trace(*(a.unflatten(1, b.shape).to(b.dtype).contiguous() for a, b in parts))
 
     @property
     def estimates(self) -> Tensor:
@@ -173,6 +192,7 @@ class Estimator:
                 require_same(f"shape of {key}", list(state[key].shape), list(ours.shape))
         self._mode.state = state
         self._network.restore(network)
+        self._native = NativeRounds(self._mode, self._network)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -191,6 +211,7 @@ class Estimator:
         self._judged, self._warned = twin is not None, False
         self._network.rule = twin or self._network.rule
         self._mode = self._new_mode()
+        self._native = NativeRounds(self._mode, self._network)
 
     def _new_mode(self) -> Mode:
         problem = self._observation, self._constraint
@@ -217,7 +238,10 @@ class Estimator:
                 f"Expected readings of shape [{shape}], with NaN for missing ones "
                 f"(got {list(z.shape)})"
             )
-        eps, z = self._observation.rounding(z), z.to(H, copy=True)
+        eps, z = (
+            self._observation.rounding(z),
+            z.to(H, copy=True, memory_format=torch.contiguous_format),
+        )
         if z.abs().nansum().item() < _LARGEST:
             return z, eps
         wild = ((z.abs() >= _LARGEST) & self._observation.used).any(-1, keepdim=True)
@@ -232,13 +256,25 @@ class Estimator:
             self._warned = True
         return z.masked_fill_(wild, torch.nan), eps
 
-    def _round(self, seen: Seen, edge_index: Tensor | None) -> None:
-        self._mode.step(seen, Post(self._network, self._plan(seen, edge_index)))
-
-    def _plan(self, seen: Seen, edge_index: Tensor | None) -> Round:
-        """Describe the round to the rule, with residuals in the place of gradients."""
+    def _advance(
+        self, z: Tensor, eps: float, edge_index: Tensor | None, report: Tensor | None
+    ) -> int:
+        """Run the first rows of z, at least one, over the same links. Return how many."""
         if self._judged:
-            return self._network.plan(edge_index, {}, None)
+            round = self._network.plan(edge_index, {}, None)
+            if self._native.takes(round, eps):
+                self._native.run(z, eps, round.up, report)
+                return len(z)
+        seen = self._observation.observe(z[0], eps)
+        if not self._judged:
+            round = self._plan_with_evidence(seen, edge_index)
+        self._mode.step(seen, Post(self._network, round))
+        if report is not None:
+            report[0] = self._mode.report(self._network.trust())
+        return 1
+
+    def _plan_with_evidence(self, seen: Seen, edge_index: Tensor | None) -> Round:
+        """Describe the round to the rule, with residuals in the place of gradients."""
         residual = (seen.H * self._mode.state["estimates"].unsqueeze(1)).sum(2) - seen.y
         losses = 0.5 * residual.square().sum(1)
         # Against an estimate that is still filler, a residual says nothing of its sensor.
@@ -247,9 +283,6 @@ class Estimator:
         share = active / seen.taken.sum(1).clamp_min(1).to(residual).sqrt()
         flat = {"residual": residual * share.unsqueeze(1)}
         return self._network.plan(edge_index, flat, losses, active)
-
-    def _report(self) -> Trace:
-        return Trace(self.estimates, self.informed, self.trust, self.expected, self.kind)
 
     def _settings(self) -> dict[str, Any]:
         return {

@@ -101,3 +101,9 @@ class Mode:
     def kind(self, trust: Tensor) -> Tensor:
         """What each sensor is found to do [n], as an index into `KINDS`."""
         return self.state["kind"]
+
+    def report(self, trust: Tensor) -> Tensor:
+        """The fields of a `Trace` for the last round, as one float64 vector."""
+        state = self.state
+        parts = state["estimates"], state["informed"], trust, self.expected(), self.kind(trust)
+        return torch.cat([part.flatten() for part in parts])
