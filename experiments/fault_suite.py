@@ -17,12 +17,24 @@ FAMILIES: dict[str, Callable[[int], Tensor]] = {
     "grid": lambda seed: graphs.grid(N),
     "directed": cache(lambda seed: graphs.erdos_renyi(N, 0.08, directed=True, seed=seed)),
 }
+#: Faults beyond those of `SensorModel`: what is read, from the sound reading, H and the round.
+MORE_FAULTS: dict[str, Callable[[Tensor, Tensor, int], Tensor]] = {
+    "drift": lambda z, h, t: z + (t + 1) / 8000,
+    "huge": lambda z, h, t: z + 1e6,
+    "collude": lambda z, h, t: z + 0.8 * h,
+    "small": lambda z, h, t: z + 0.03,
+    "flipped": lambda z, h, t: -z - 0.1,
+    "gain": lambda z, h, t: 1.5 * z,
+}
 #: Takes a round's readings and links, and returns every agent's estimate.
 Method = Callable[[Tensor, Tensor | None], Tensor]
 
 
 class Suite:
-    """One network for each share of faulty sensors, seed and theta, side by side."""
+    """One network for each share of faulty sensors, seed and theta, side by side.
+
+    With `thetas=None`, each seed draws one theta from U(-0.4, 0.4).
+    """
 
     def __init__(
         self,
@@ -31,36 +43,53 @@ class Suite:
         rounds: int,
         *,
         shares: Sequence[float] = (0.25,),
-        thetas: Sequence[float] = THETAS,
+        thetas: Sequence[float] | None = THETAS,
         family: str = "regular",
         loss: float = 0.0,
         d: int = 1,
     ) -> None:
-        self.rounds, self._shape = rounds, (len(shares), len(seeds), len(thetas), N)
-        networks = [FAMILIES[family](seed) for _ in shares for seed in seeds for _ in thetas]
+        random = torch.Generator().manual_seed(seeds[0])
+        each = 1 if thetas is None else len(thetas)
+        self.rounds, self._shape = rounds, (len(shares), len(seeds), each, N)
+        networks = [FAMILIES[family](seed) for _ in shares for seed in seeds for _ in range(each)]
         self.edges = graphs.disjoint_union(networks, N)
         self._links = graphs.LinkLoss(self.edges, loss, symmetric=False) if loss else None
-        theta = torch.tensor(thetas, dtype=torch.float64).unsqueeze(1).expand(self._shape)
-        order = torch.rand(self._shape[1:], generator=torch.Generator().manual_seed(seeds[0]))
+        order = torch.rand(self._shape[1:], generator=random)
         faulty = order.argsort(-1) < (N * torch.tensor(shares)).round().view(-1, 1, 1, 1)
+        self.faulty, self._fault = faulty.flatten() & (fault != "none"), MORE_FAULTS.get(fault)
+        if thetas is None:
+            theta = torch.rand(len(seeds), 1, 1, generator=random, dtype=torch.float64) * 0.8 - 0.4
+        else:
+            theta = torch.tensor(thetas, dtype=torch.float64).unsqueeze(1)
         self.model = SensorModel(
             len(networks) * N,
-            theta.reshape(-1, 1).expand(-1, d) / d**0.5,
-            fault=fault,
-            faulty=faulty.flatten(),
+            theta.expand(self._shape).reshape(-1, 1).expand(-1, d) / d**0.5,
+            fault="none" if self._fault else fault,
+            faulty=self.faulty,
             onset=rounds // 2,
             seed=seeds[0],
         )
 
+    def read(self, t: int) -> Tensor:
+        z = self.model.read(t)
+        if self._fault is None:
+            return z
+        return self._fault(z, self.model.H.sum(2), t).where(self.faulty.unsqueeze(1), z)
+
     def run(self, **methods: Method) -> dict[str, Tensor]:
         """Each method's final mean square error over the healthy agents, [shares, seeds]."""
         for t in range(self.rounds):
-            z, up = self.model.read(t), self._links(t) if self._links else None
+            z, up = self.read(t), self._links(t) if self._links else None
             estimates = {name: method(z, up) for name, method in methods.items()}
         return {name: self.error(x) for name, x in estimates.items()}
 
+    def ratios(self) -> Tensor:
+        """The default `Estimator`'s RMSE over the oracle's, for each share."""
+        errors = self.run(ours=self.estimator(), oracle=self.oracle())
+        return (errors["ours"].mean(1) / errors["oracle"].mean(1)).sqrt()
+
     def error(self, x: Tensor) -> Tensor:
-        healthy = ~self.model.faulty.view(self._shape)
+        healthy = ~self.faulty.view(self._shape)
         squares = (x.detach() - self.model.theta).square().sum(1).view(self._shape)
         return ((squares * healthy).sum(3) / healthy.sum(3)).mean(2)
 
@@ -84,7 +113,7 @@ class Suite:
         """Pooled least squares on the healthy sensors alone."""
 
         def solve(mean: Tensor) -> Tensor:
-            H = (self.model.H[:, 0] * ~self.model.faulty.unsqueeze(1)).unflatten(0, (-1, N))
+            H = (self.model.H[:, 0] * ~self.faulty.unsqueeze(1)).unflatten(0, (-1, N))
             return least_squares(H.mT @ H, (H * mean.view(-1, N, 1)).sum(1), BALL)
 
         return self._central(solve)

@@ -83,6 +83,11 @@ class Estimator:
         self._constraint, self._memory = constraint, None if memory is None else float(memory)
         self._follow_changes, self._sensitivity = bool(follow_changes), float(sensitivity)
         rule = Trust() if weights is None else weights
+        if getattr(rule, "screens", False):
+            raise ValueError(
+                f"Expected a rule for sensors, such as Trust() (got {rule!r}, which compares "
+                "models and would take a sensor's honest sums for forged ones); use it with DWDA"
+            )
         self._network = connect(graph, n, rule, self._observation.H.device, torch.float64)
         if self._network.n != n:
             raise ValueError(
