@@ -8,6 +8,9 @@ from torch import Tensor
 
 from . import tuning
 
+#: It takes this many readings to tell a step from a jump, and so to know the noise.
+FEWEST = 3
+
 
 def blank(like: Tensor) -> dict[str, Tensor]:
     """The state before the first reading."""
@@ -58,9 +61,8 @@ def extend(
         sure: How far the noise is known yet, up to one.
     """
     count, recent, variance, held = (state[k] for k in ("count", "recent", "variance", "held"))
-    # Two readings, each within the limit, differ by up to twice its square. A record of fewer than
-    # three has no noise to go by.
-    reach, noise = 2 * limit, noise.masked_fill(count < 3, torch.inf)
+    # Two readings, each within the limit, differ by up to twice its square.
+    reach, noise = 2 * limit, noise.masked_fill(count < FEWEST, torch.inf)
     square = (y - recent).square_()
     jumped = square * sure > variance.maximum(noise).mul_(reach)
     held = (held + 1).mul_(jumped).where(taken, held)

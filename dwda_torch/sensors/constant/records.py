@@ -43,6 +43,8 @@ class Records(Mode):
             # The mixed records; and their running mean, which gives the estimate.
             "mixed": H.new_zeros(n, d * d + d),
             "sums": H.new_zeros(n, d * d + d),
+            # What the estimate said a round earlier.
+            "expected": torch.full_like(self._squares, torch.nan),
             "tally": H.new_zeros(n, 6),
             "medians": H.new_full((n, 1, 3), torch.nan),
             # How far the spread moved in the last round, as a logarithm.
@@ -52,10 +54,9 @@ class Records(Mode):
     def step(self, seen: Seen, post: Post) -> None:
         state = self.state
         age = state["age"] = state["age"] + state["informed"].any(1, keepdim=True)
-        leak = age.reciprocal().mul_(tuning.FORGET)
-        keep = leak.neg().add_(1).clamp_min_(_TRACE)
+        keep = (age - tuning.FORGET).div_(age).clamp_min_(_TRACE)
         # Young yardsticks are rough, so verdicts wait for clearer evidence. Weights do not.
-        sure = leak.add_(1).pow_(-2)
+        sure = (age - record.FEWEST).clamp_min_(0).div_(age + tuning.FORGET).square_()
         weight, votes = self._judge(seen, post.round.agent_state("trust", fill=1.0), sure)
 
         # An agent's own record is news to the others for some rounds, and would tilt its estimate.
@@ -124,13 +125,18 @@ class Records(Mode):
         error = (noise / count).fmax(torch.add(rounding - noise, rounding).fmax(floor))
         scale = (own_noise / count).maximum(error).maximum(spread)
         weight = (typical / scale).fmin(count)
-        square = (state["mean"] - self.expected() / deviation).square_()
+        expected = self.expected() / deviation
+        square = (state["mean"] - expected).square_()
+        motion, state["expected"] = (expected - state["expected"]).square_(), expected
         # The estimate's own error must not put a record beyond the limit.
         misfit = square / self._leverage().mul_(weight).div_(tuning.LIMIT**2).add_(1)
         loudness = (state["variance"] / typical).nan_to_num_(0)
         frozen = self._frozen(rounding, typical)
 
-        score = (misfit / scale).fmax(loudness).mul_(sure)
+        # No verdict rests on an estimate that is still moving by as much.
+        score = (
+            (misfit / motion.nan_to_num_(0).mul_(limit).maximum(scale)).fmax(loudness).mul_(sure)
+        )
         verdict = score.mul_(-1 / limit).add_(1.5).clamp_(0, 1)
         verdict.masked_fill_(frozen.logical_or(state["held"]), 0)
         torch.where(seen.present, verdict.amin(1), trust, out=trust)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-# The types whose values and arithmetic a double holds exactly.
-_EXACT = (torch.float64, torch.bool, torch.int8, torch.int32, torch.int64)
+# The types whose values a double holds.
+_TYPES = (torch.float64, torch.float32, torch.bool, torch.int8, torch.int32, torch.int64)
 
 Value = Tensor | float
 
@@ -52,7 +52,7 @@ class Tape:
         if not out.numel():
             return
         tensors = [x if isinstance(x, Tensor) else _number(x) for x in (out, *inputs)]
-        if any(tensor.dtype not in _EXACT or not tensor.is_cpu for tensor in tensors):
+        if any(tensor.dtype not in _TYPES or not tensor.is_cpu for tensor in tensors):
             raise Unsupported(f"{name} on another type or device")
         if memory_of(out) not in self.variables:
             raise Unsupported(f"{name} into a tensor that is not part of the state")
