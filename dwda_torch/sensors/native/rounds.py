@@ -26,7 +26,7 @@ class NativeRounds:
     """Runs the rounds of a mode that judges for itself, where that is possible and pays.
 
     The machine agrees with torch to rounding only. So which of them runs a round depends on nothing
-    but the state and that round's input: not on how rows are grouped, nor on when a run was resumed.
+    but the state and that round's input: not on how rows are grouped, or when a run was resumed.
     """
 
     def __init__(self, mode: Mode, network: Network) -> None:
