@@ -28,18 +28,18 @@ def traced(tensor: Tensor) -> bool:
 def product(y: Tensor, matrix: Matrix, out: Tensor | None = None) -> Tensor:
     """P y for y [senders, width], outside autograd. `out`, if given, must not overlap y."""
     offsets, receivers, senders, weights = matrix
-    n = offsets.size(0) - 1
+    n, width = offsets.size(0) - 1, y.size(1)
     if weights.dtype != y.dtype:
         weights = weights.to(y.dtype)
     if traced(y) or traced(weights):
         messages = y.index_select(0, senders) * weights.unsqueeze(1)
-        sums = y.new_zeros(n, y.size(1)).index_add(0, receivers.long(), messages)
+        sums = y.new_zeros(n, width).index_add(0, receivers.long(), messages)
         return sums if out is None else out.copy_(sums)
-    if y.dtype != torch.float32 or y.size(1) > _SHORT_ROW or (y.size(1) == 1 and n > _SHORT_ROW):
+    if y.dtype != torch.float32 or width > _SHORT_ROW or (width == 1 and n > _SHORT_ROW):
         P = torch.sparse_csr_tensor(
             offsets, senders, weights, (n, y.size(0)), check_invariants=False
         )
-        out = y.new_empty(n, y.size(1)) if out is None else out
+        out = y.new_empty(n, width) if out is None else out
         return torch.addmm(out, P, y, beta=0, out=out)
     if out is None:
         return _sums(y, senders, offsets, weights)

@@ -30,7 +30,7 @@ class Guard:
         most = limit(round.dtype)
         total = 0.0 if round.losses is None else round.losses.dot(round.losses).item()
         for rows in round.flat.values():
-            entries = rows.reshape(-1)
+            entries = rows.flatten()
             total += entries.dot(entries).item()
         if total < most:
             return

@@ -71,7 +71,7 @@ class Flat:
             self.moving = None if all(stepping) else self._columns(stepping, torch.bool)
         grads = [_dense_gradient(param) for param in self.params]
         if self._direct:
-            return grads[0].reshape(self.n, -1).to(self.dtype)
+            return grads[0] if grads[0].shape == self.x.shape else grads[0].reshape(self.x.shape)
         torch._foreach_copy_(self._shaped, grads)
         return self.x
 
@@ -97,12 +97,15 @@ class Flat:
 
     def put(self, name: str, rows: Tensor) -> None:
         """Make `rows` a quantity's buffer. Two that take turns are split into views only once."""
+        self.rows[name] = rows
+        if len(self.states) == 1:
+            self.states[0][name] = rows
+            return
         known = self._views.setdefault(name, [])
         views = next((views for buffer, views in known if buffer is rows), None)
         if views is None:
-            views = rows.split(self.widths, dim=1) if len(self.widths) > 1 else (rows,)
+            views = rows.split(self.widths, dim=1)
             known[:] = [*known[-1:], (rows, views)]
-        self.rows[name] = rows
         for state, view in zip(self.states, views, strict=True):
             state[name] = view
 

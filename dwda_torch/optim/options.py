@@ -55,7 +55,9 @@ def check(group: Options) -> None:
 def warn_of_ignored(given: Options, schedule: str) -> None:
     """Name the options in `given` that a user of torch would expect to act, and that will not."""
     idle = dict(_UNIMPLEMENTED)
-    for key in ("momentum", "nesterov") if schedule == "adam" else ("betas", "eps", "local_moments"):
+    for key in (
+        ("momentum", "nesterov") if schedule == "adam" else ("betas", "eps", "local_moments")
+    ):
         idle[key] = NEUTRAL[key]
     if ignored := [key for key in idle if key in given and given[key] != idle[key]]:
         warnings.warn(

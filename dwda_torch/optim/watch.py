@@ -23,7 +23,7 @@ class Watch:
     def remember(self) -> None:
         self._stamps = self._stamp()
         self._duals = [state.get("dual") for state in self._states]
-        self._sampled = torch.cat(self._probes)
+        self._sampled = torch.cat(self._probes) if self._probes[1:] else self._probes[0].clone()
 
     def untouched(self, state: Mapping[Tensor, State]) -> bool:
         """Whether nothing has changed, in a number of operations that does not grow."""

@@ -1,0 +1,78 @@
+"""A step of `DWDA` with its defaults: beside the first release, the floor, and AdamW.
+
+One thread; graphs are 4-regular and tensors float32.
+"""
+
+import argparse
+import itertools
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+
+from dwda_torch import DWDA
+from experiments.benchmarks.release import imported, unpacked
+from experiments.benchmarks.step import floor, regular
+from experiments.benchmarks.timing import Work, race, report
+
+MANY = [(10, 10)] * 200
+
+
+def stepping(build: Callable[..., Any], n: int, shapes: list[tuple[int, ...]]) -> Work:
+    """Gradients take turns, since one that never changes is nothing like training."""
+    params = [torch.zeros(n, *shape, requires_grad=True) for shape in shapes]
+    draws = 2 if n > 10_000 else 32
+    gradients = itertools.cycle([[torch.randn_like(p) for p in params] for _ in range(draws)])
+    optimizer = build(params)
+
+    def work() -> None:
+        for param, gradient in zip(params, next(gradients), strict=True):
+            param.grad = gradient
+        optimizer.step()
+
+    return work
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="small sizes; targets do not apply")
+    quick = parser.parse_args().quick
+    big, seconds = (20_000, 0.05) if quick else (1_000_000, 3.0)
+    torch.set_num_threads(1)
+    torch.manual_seed(0)
+
+    for n in (50, 10_000, big):
+        t = race(
+            seconds, ours=stepping(partial(DWDA, graph=regular(n)), n, [(1,)]), floor=floor(n, 1)
+        )
+        report(
+            f"step / floor, n = {n:,}, d = 1 ({1e6 * t['ours']:,.0f} us)", t["ours"] / t["floor"]
+        )
+
+    adam = partial(DWDA, graph=regular(8), schedule="adam", weight_decay=0.01)
+    t = race(
+        seconds,
+        default=stepping(partial(DWDA, graph=regular(8)), 8, MANY),
+        adam=stepping(adam, 8, MANY),
+        adamw=stepping(torch.optim.AdamW, 8, MANY),
+    )
+    report("defaults / AdamW, 8 agents, 200 tensors", t["default"] / t["adamw"])
+    report('"adam" / AdamW, 8 agents, 200 tensors', t["adam"] / t["adamw"], most=1)
+
+    with unpacked() as folder:
+        builds = {"ours": DWDA, "released": imported(folder).DWDA}
+        cases: list[tuple[str, int, Any, float]] = [
+            ("50 agents, d = 1", 50, [(1,)], 2.5),
+            ("8 agents, 200 tensors", 8, MANY, 4),
+        ]
+        for name, n, shapes, least in cases:
+            works = {
+                k: stepping(partial(b, graph=regular(n)), n, shapes) for k, b in builds.items()
+            }
+            t = race(seconds, **works)
+            report(f"release / step, {name}", t["released"] / t["ours"], least=least)
+
+
+if __name__ == "__main__":
+    main()
