@@ -67,6 +67,8 @@ def _read_sheets(data: bytearray, hidden: bool) -> dict[str, list[list[str]]]:
     sheets, formulas = {}, []
     for name, rows in cells(results=False):
         sheets[name] = [[_text(cell) for cell in row] for row in rows]
+        for row, text in _pandas_durations(rows).items():
+            sheets[name][row][0] = text
         formulas += [(name, c.row - 1, c.column - 1) for r in rows for c in r if c.data_type == "f"]
     # A formula that was never calculated keeps its text, so it cannot pass for a gap.
     results = dict(cells(results=True)) if formulas else {}
@@ -75,6 +77,17 @@ def _read_sheets(data: bytearray, hidden: bool) -> dict[str, list[list[str]]]:
         if cell.value is not None or cell.data_type == "str":
             sheets[name][row][column] = _text(cell)
     return sheets
+
+
+def _pandas_durations(rows: list[tuple[Any, ...]]) -> dict[int, str]:
+    """pandas writes an index of durations as days, in a format that shows only whole numbers."""
+    days = {i: row[0].value for i, row in enumerate(rows) if row and row[0].data_type == "n"}
+    days = {i: day for i, day in days.items() if day is not None}
+    alone = all([cell.number_format == "0" for cell in rows[i][:2]] == [True, False] for i in days)
+    if not alone or not any(day % 1 for day in days.values()) or max(map(abs, days.values())) > 1e4:
+        return {}
+    rises = sorted(days.values()) == list(days.values())
+    return {i: str(pd.Timedelta(days=day).round("us")) for i, day in days.items() if rises}
 
 
 def _text(cell: Any) -> str:

@@ -189,8 +189,11 @@ def _read_parts(
         frame = isinstance(source, pd.DataFrame)
         label = f"DataFrame {number}" if len(sources) > 1 else "DataFrame"
         for name, data in [(label, source)] if frame else unpack(source):
-            table = Table(name, data, options.encoding, options.sheet, whole_lines)
-            only_file = len(sources) == 1 and name in (label, "stdin", None if frame else source)
+            member = not frame and name not in (source, "stdin")
+            # Nothing is added to a packed file half a line at a time.
+            growing = whole_lines and not member and plain_name(name).name == Path(name).name
+            table = Table(name, data, options.encoding, options.sheet, growing)
+            only_file = len(sources) == 1 and not member
             layout, cells = find_layout(table, options, only_file)
             table.warn_of_short_lines(max(layout.columns()))
             del table, data  # the text is no longer needed, and may be large

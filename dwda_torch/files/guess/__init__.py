@@ -4,10 +4,11 @@ The parsers outside this package settle only how text is written: its separator,
 order of day and month.
 """
 
-from .doubts import LeftOut, check_clock, check_readings, notice
+from .doubts import LeftOut, check_readings, notice
 from .layout import find_layout
 from .links import find_link_columns, find_neighbours_start
 from .nodes import find_degrees, find_node_columns
+from .resets import check_clock
 from .spelling import find_spelling
 
 __all__ = [

@@ -17,6 +17,7 @@ from .words import TIME_HEADINGS, is_date, is_stamp, role, stem
 
 _DATE_PARTS = ("year", "month", "day", "day of year")
 _CLOCK_PARTS = ("hour", "minute", "second")
+_COUNTING = ("time", "clock", "counter", "count", *_DATE_PARTS, *_CLOCK_PARTS)
 
 
 def find_time(table: Table, options: Options) -> dict[int, str]:
@@ -98,59 +99,43 @@ class _Columns:
         return {main: "text"} | (self.zone_column() if self.form[main] == "moment" else {})
 
     def numeric_times(self) -> list[int]:
-        """Columns of numbers that have the heading of a time, or else the size of one."""
+        """Columns of numbers that have the heading of a time, the likeliest first."""
         first = self.used[0]
         if self.roles[first] in ("time", "clock"):
             return [first] if self.form[first] != "text" else []
-        large = [i for i in self.used if self.form[i] in ("unix", "packed date")]
-        timed = [i for i in self.used if self.roles[i] == "time" and self.form[i] != "text"]
-        found = [i for i in timed if i in large or _runs_on(self.numbers(i))]
-        found += [i for i in large if self.roles[i] == "clock" or key(self.headings[i]) == "epoch"]
-        if (
-            self.form[first] == "text"
-            or self.roles[first] in ("id", "place")
-            or not self.headings[first]
-        ):
-            found += [
-                i
-                for i in self.used
-                if self.roles[i] == "clock"
-                and _runs_on(self.numbers(i))
-                and (self.headings[first] or key(self.headings[i]) == "t")
-            ]
-        return found
+        named = self.form[first] == "text" or self.roles[first] in ("id", "place")
+        # JSON keeps its keys in any order, and pandas writes an index without a heading.
+        free = named or not (self.headings[first] and _runs_on(self.numbers(first), 0.9))
+
+        def fits(i: int) -> bool:
+            large = self.form[i] in ("unix", "packed date")
+            if self.roles[i] == "clock" and not (large or named):
+                return free and key(self.headings[i]) == "t" and _runs_on(self.numbers(i), 0.99)
+            return large or _runs_on(self.numbers(i), 0.65 if named else 0.9)
+
+        timely = [i for role in ("time", "clock") for i in self.used if self.roles[i] == role]
+        epochs = [i for i in self.used if key(self.headings[i]) == "epoch"]
+        found = [i for i in timely if self.form[i] != "text" and fits(i)]
+        return found + [i for i in epochs if self.form[i] == "unix"]
 
     def first_column(self) -> dict[int, str]:
         """Where nothing is called a time, the first column or pandas' index counts the rounds."""
         first, index = self.used[0], self.table.row_index
         heading, numbers = self.headings[first], self.numbers(first)
-        others = [i for i in self.used[1:] if len(self.numbers(i))][:20]
-        timely = self.roles[first] in (
-            "time",
-            "clock",
-            "counter",
-            "count",
-            *_DATE_PARTS,
-            *_CLOCK_PARTS,
-        )
-        alike = (
-            any(not apart(numbers, self.numbers(i), loosely=True) for i in others)
-            if len(numbers)
-            else False
-        )
-        kin = any(stem(self.headings[i]) == stem(heading) for i in others)
-        rises = len(numbers) > 1 and bool((np.diff(numbers) >= 0).all() and np.ptp(numbers))
-        if index and (index.name or not timely):
-            counts = rises and not (numbers % 1).any() and numbers[0] in (0, 1)
-            if (
-                index.name
-                or not rises
-                or (kin and alike)
-                or (alike and not counts)
-                or len(self.used) == 1
-            ):
+        others = [i for i in self.used[1:20] if len(numbers) and len(self.numbers(i))]
+        alike = any(not apart(numbers, self.numbers(i), loosely=True) for i in others)
+        rises = len(numbers) > 1 and (np.diff(numbers) >= 0).all() and np.ptp(numbers) > 0
+        whole = rises and not (np.floor(numbers) < numbers).any()
+        if index and role(index.name) in _COUNTING:
+            return {}
+        if self.roles[first] in _COUNTING or not heading:
+            return {first: "text"}
+        if index:
+            kin = any(stem(self.headings[i]) == stem(heading) for i in others)
+            sensor = alike and (kin or not whole or numbers[0] > 1)
+            if index.name or sensor or not (rises and others):
                 return {}
-        elif timely or not heading or not alike or (rises and not (numbers % 1).any()):
+        elif whole or not alike:
             return {first: "text"}
         remedy = "--time index" if index else "add a column of times"
         warnings.warn(
@@ -243,7 +228,7 @@ def _form(cells: list[str]) -> str:
     return max(forms, key=forms.count)
 
 
-def _runs_on(numbers: np.ndarray) -> bool:
-    """Whether most steps go one way, as in a log of one run or of one run a sensor."""
-    steps = np.sign(np.diff(numbers))
-    return len(steps) == 0 or abs(steps.sum()) > np.abs(steps).sum() / 3
+def _runs_on(numbers: np.ndarray, share: float) -> bool:
+    """Whether this share of the steps go the same way."""
+    steps = np.diff(numbers)
+    return max((steps > 0).sum(), (steps < 0).sum()) >= share * np.count_nonzero(steps)

@@ -10,7 +10,7 @@ from ..cells import Cells
 from ..names import key
 from ..numbers import gap_marks, is_number, to_number
 from .levels import apart
-from .words import heading_unit, is_failure, is_stamp, role, stem
+from .words import heading_unit, is_failure, is_stamp, quantity, role, stem
 
 _RUN = 30
 _TIME_PARTS = ("year", "month", "day", "day of year", "hour", "minute", "second")
@@ -40,18 +40,18 @@ class Column:
             self.sample = [c for c in self.distinct[0][:1000] if c.lower() not in gaps]
             numbers = np.array([to_number(cell) for cell in self.sample])
         self.numbers = numbers[~np.isnan(numbers)]
-        worded = {c for c, n in zip(self.sample, numbers, strict=True) if np.isnan(n)}
-        worded -= {cell for cell in worded if self.role != "id" and is_failure(cell)}
-        # One number among words is a sensor that mostly fails, unless the heading says otherwise.
-        if (
-            self.role in LABELS
-            and 2 * len(worded) >= len(set(self.sample)) * (self.role != "id") + 1
-        ):
+        if self.role in LABELS and self._mostly_words(numbers):
             self.numbers = self.numbers[:0]
         if not len(self.numbers):
             self.kind = "text" if self.sample else "empty"
         else:
             self.kind = "whole" if (np.floor(self.numbers) == self.numbers).all() else "number"
+
+    def _mostly_words(self, numbers: np.ndarray) -> bool:
+        """Names may be a mix of words and numbers, but so may the cells of a failing sensor."""
+        words = {c for c, n in zip(self.sample, numbers, strict=True) if np.isnan(n)}
+        words = {cell for cell in words if not is_failure(cell)}
+        return bool(words) and (self.role == "id" or 2 * len(words) > len(set(self.sample)))
 
     @cached_property
     def distinct(self) -> tuple[list[str], np.ndarray]:
@@ -66,6 +66,10 @@ class Column:
         return any(not is_number(cell) and np.isfinite(to_number(cell)) for cell in self.sample)
 
     @property
+    def recurs(self) -> bool:
+        return len(self.distinct[0]) < len(self.cells.lines)
+
+    @property
     def counts(self) -> bool:
         """Whether it goes up by one a row, or down, but for some lost rows and restarts."""
         steps = np.diff(self.numbers[:_RUN])
@@ -73,11 +77,30 @@ class Column:
         return self.kind == "whole" and 2 * ones >= len(steps) and 0 not in steps
 
     @property
+    def numbers_rows(self) -> bool:
+        """Whether a column of ids is a database's key, and so names no sensor."""
+        named = re.match(r"sensor|mote|node|device|station", key(self.heading))
+        rises = len(self.numbers) > 1 and bool((np.diff(self.numbers) > 0).all() or self.counts)
+        return rises and not named and not self.recurs
+
+    def only_counts(self, others: Sequence["Column"]) -> bool:
+        """Whether it counts without fail, and nothing speaks for a quantity that rises."""
+        steps = np.diff(self.numbers[:_RUN])
+        steady = self.kind == "whole" and len(steps) > 0 and np.mean(steps == 1) > 0.9
+        return steady and not (self.unit or quantity(self.heading)) and self.stands_apart(others)
+
+    @property
+    def alternates(self) -> bool:
+        """Whether a few values take turns, as the sensors of a long table do."""
+        return self.recurs and np.mean(np.diff(self.distinct[1]) != 0) > 0.75
+
+    @property
     def cycles(self) -> bool:
-        """Whether its values take turns, as the sensors of a long table do."""
+        """Whether they do so in a fixed order."""
         index = self.distinct[1][: 10 * _RUN]
         period = len(set(index.tolist()))
-        return 1 < period < len(index) and np.mean(index[period:] == index[:-period]) > 0.75
+        periodic = period < len(index) and np.mean(index[period:] == index[:-period]) > 0.75
+        return periodic and self.alternates
 
     def stands_apart(self, others: Sequence["Column"]) -> bool:
         """Whether no other column reads anything like it."""
@@ -88,52 +111,56 @@ class Column:
 def left_out(columns: Sequence[Column], first_time: int) -> dict[int, str]:
     """Why some columns are no sensors. It takes both the heading and the cells to drop numbers."""
     reasons = {c.index: _why_not(c, columns, first_time) for c in columns if len(c.numbers)}
+    if all(reasons.values()):  # so one of them is what was measured
+        reasons = {i: why if why in ("counter", "id") else "" for i, why in reasons.items()}
     live = [c for c in columns if reasons.get(c.index) == ""]
-    if not live:  # so the constant is what was measured
-        reasons = {i: "" if why == "constant" else why for i, why in reasons.items()}
     units, stems = {c.unit for c in live}, {stem(c.heading) for c in live}
     marks = {cell for c in live for cell in c.sample}
     for c in columns:
         if c.kind == "empty":
             unlike = bool(units) and "" not in units and c.unit not in units
-            named = c.role in (
-                "id",
-                "quantity",
-                "note",
-                "metadata",
-                "placeholder",
-                "counter",
-                "time",
-            )
-            reasons[c.index] = "empty" if named or unlike or not c.heading else ""
+            reasons[c.index] = "empty" if unlike or not _may_be_sensor(c) else ""
         elif c.kind == "text":
             failed = all(is_failure(cell) or cell in marks for cell in c.sample)
             kin = (c.unit and c.unit in units) or (stem(c.heading) in stems and len(c.heading) > 1)
-            dead = c.heading and c.role not in LABELS and (failed or (kin and len(c.sample) == 1))
+            dead = _may_be_sensor(c) and (failed or (kin and len(c.sample) == 1))
             stamps = 2 * sum(map(is_stamp, c.sample)) > len(c.sample)
-            reasons[c.index] = "" if dead or c.role == "value" else "time" if stamps else "text"
+            kept = dead or (c.role == "value" and not live)
+            reasons[c.index] = "" if kept else "time" if stamps else "text"
     return {c.index: reasons[c.index] for c in columns if reasons[c.index]}
 
 
+def _may_be_sensor(column: Column) -> bool:
+    """Whether a sensor could have this heading."""
+    if column.role == "place":
+        return key(column.heading) in ("room", "probe", "raum")
+    others = (*LABELS, "metadata", "placeholder", "counter", "time")
+    return bool(column.heading) and column.role not in others
+
+
 def _why_not(column: Column, columns: Sequence[Column], first_time: int) -> str:
+    """The reason to leave out a column of numbers, or ``""``."""
     kind, whole, steps = column.role, column.kind == "whole", np.diff(column.numbers)
     rises = len(steps) > 0 and np.mean(steps > 0) > 0.9
     if not column.heading:  # the row index that pandas and R write
         return "counter" if whole and column.index == 0 else ""
-    if kind == "counter" and (whole or rises):
+    if (kind == "counter" and (whole or rises)) or (kind == "count" and column.counts):
         return "counter"
     if kind == "id" and whole:
-        numbered = not re.match(r"(sensor|mote|node|device|station)", key(column.heading))
-        unique = len(steps) > 0 and len(column.distinct[0]) == len(column.cells.lines)
-        return "counter" if numbered and unique and (rises or column.counts) else "id"
-    if kind == "count" and column.counts:
+        return "counter" if column.numbers_rows else "id"
+    if column.index < first_time and column.only_counts(columns):
         return "counter"
-    if column.index < first_time and column.counts and len(steps) and column.stands_apart(columns):
-        return "counter"
-    if kind in _TIME_PARTS and whole and len(column.heading) > 3 and kind != "second":
-        return "time"
+    if kind in _TIME_PARTS and whole:
+        # Alone, "min" is a minimum and "day" a sensor.
+        company = sum(other.role in _TIME_PARTS for other in columns) > 1
+        plain = key(column.heading) in ("year", "month", "hour", "minute", "doy")
+        return "time" if plain or (company and len(column.heading) > 1) else ""
     if kind in ("time", "clock") and len(column.heading) > 2 and (steps >= 0).all() and steps.any():
         return "time"
     if kind == "note" and whole:
         return "flags"
-    return "constant" if kind == "metadata" and not column.varies else ""
+    if kind == "metadata" or (kind == "place" and whole and not _may_be_sensor(column)):
+        return "" if column.varies else "constant"
+    if kind == "setting" and not column.varies and column.stands_apart(columns):
+        return "constant"
+    return ""

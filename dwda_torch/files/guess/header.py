@@ -47,6 +47,10 @@ def find_readings_header(table: Table, options: Options) -> Row:
             return True
         return any(is_time(cells[i]) for i in telling if 0 <= i < len(cells))
 
+    ending = takewhile(lambda row: _is_annotation(row[1]), reversed(table.head))
+    first = next((row for row in table.head if names_time(row[1])), None)
+    if first in ending and not any(is_stamp(cells[0]) for _, cells in table.head):
+        raise NoRows(f"{table.path}: a header but no rows; check that the file is complete")
     named = (row for row in table.head if names and names <= set(map(key, row[1])))
     line, header = next(named, None) or _header_with_time(table) or find_header(table, is_data)
     if not header:
@@ -103,7 +107,7 @@ def _header_with_time(table: Table) -> Row | None:
         if names_time(cells):
             if not (found and is_units_row(cells) and line == found[0] + 1):
                 found = (line, cells) if _heads(table, line, cells, spaced) else found
-        elif found and line not in comments:
+        elif found and line not in comments and len(cells) > 1:
             if not _is_annotation(cells):
                 break
             plain = _has_words(cells) and not is_units_row(cells)

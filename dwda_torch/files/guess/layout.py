@@ -15,7 +15,7 @@ from ..units import unit_name
 from .clock import find_time
 from .columns import LABELS, Column, left_out
 from .header import find_column, find_readings_header, split_flag
-from .sensors import Rows, check_labels, find_sensor
+from .sensors import Rows, check_labels, find_sensor, likely_values
 from .words import is_stamp, role
 
 
@@ -33,7 +33,11 @@ def find_layout(table: Table, options: Options, only_file: bool) -> tuple[Layout
     where: dict[int, list[str]] = {}
     for name, pattern in options.conditions():
         where.setdefault(find_column(table, name, "--where"), []).append(pattern)
-    rest = [i for i in range(table.width) if i not in taken and (not what or _may_label(table, i))]
+    rest = [
+        i
+        for i in range(table.width)
+        if i not in taken and (not what or _may_label(table, i, [*time, *who]))
+    ]
     cells = _pick(table, table.read([*taken, *rest, *where]), where)
 
     def describe(cells: dict[int, Cells]) -> dict[int, Column]:
@@ -52,12 +56,14 @@ def find_layout(table: Table, options: Options, only_file: bool) -> tuple[Layout
     wanted = split_flag(table, options.columns)
     picked = [] if what else _pick_columns(table, wanted, rest, kept, only_file)
     values = what or picked or kept
-    labels = [i for i in rest if i not in values and _is_label(columns[i], dropped.get(i))]
+    labels = [i for i in rest if i not in values and dropped.get(i) not in ("time", "empty")]
+    labels = [i for i in labels if dropped.get(i) != "counter" or columns[i].role == "id"]
     if not (who or what or picked):
         found = find_sensor(rows_of(cells), *([columns[i] for i in s] for s in (labels, values)))
         who = [found.index] if found else []
     if not (what or picked) and (who or any(columns[i].role == "quantity" for i in labels)):
-        values = [i for i in values if columns[i].role == "value"] or values
+        values = [c.index for c in likely_values([columns[i] for i in values])]
+        labels += [i for i in kept if i not in values]
     _check_values(table, [columns[i] for i in values], who, bool(what or picked))
     if wanted and not picked and not what and not who:
         raise _no_such_column(table, wanted[0])
@@ -92,20 +98,18 @@ def find_layout(table: Table, options: Options, only_file: bool) -> tuple[Layout
     return layout, cells
 
 
-def _may_label(table: Table, column: int) -> bool:
+def _may_label(table: Table, column: int, keys: list[int]) -> bool:
     """Whether a column that no flag names is worth reading, as it may tell rows apart."""
     sample = table.sample(column)
-    if table.header and role(table.header[column]) in LABELS:
+    if table.header and role(table.header[column]) in (*LABELS, "setting"):
         return True
-    if any(is_stamp(cell) or re.fullmatch(r"[+-]?\d*[.,]\d+", cell) for cell in sample):
+    if any(map(is_stamp, sample)):
         return False
-    return not all(map(is_number, sample)) or 0 < len(set(sample)) < len(sample)
-
-
-def _is_label(column: Column, why_left_out: str | None) -> bool:
-    return why_left_out in ("text", "id", "flags") or (
-        column.kind == "whole" and (why_left_out is None or column.role == "id")
-    )
+    if not all(map(is_number, sample)):
+        return True
+    slots = {tuple(row[i] for i in keys if i < len(row)) for row in table.body}
+    few = 0 < len(set(sample)) < len(sample)
+    return few and (len(slots) < len(table.body) or all(map(str.isdecimal, sample)))
 
 
 def _pick(

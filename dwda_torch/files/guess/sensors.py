@@ -4,7 +4,7 @@ import shlex
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import pandas as pd
@@ -13,10 +13,12 @@ from ..cells import Cells
 from ..names import listing
 from ..numbers import to_number
 from ..options import Options
-from .columns import LABELS, Column
+from .columns import Column
 from .levels import apart
+from .words import HOUSEKEEPING, quantity
 
 _RANKS = {"quantity": 0, "id": 1, "place": 2}
+_FEW = 20
 
 
 @dataclass(frozen=True)
@@ -29,19 +31,31 @@ class Rows:
     options: Options
     only_file: bool
 
+    @property
+    def merged(self) -> bool:
+        """Whether the user has asked for one value in place of several."""
+        return self.options.every is not None or self.options.duplicates is not None
+
     @cached_property
     def moments(self) -> np.ndarray:
         """A number that rows share if their times are spelled alike."""
         return _combine(*(cells.distinct()[1] for cells in self.times))
 
+    def slots(self, sensors: Sequence[Column]) -> np.ndarray:
+        return _combine(self.moments, *(sensor.distinct[1] for sensor in sensors))
+
+    def repeat(self, sensors: Sequence[Column]) -> bool:
+        """Whether a fifth of the rows repeat a sensor and a time."""
+        slots = self.slots(sensors) if self.times else np.zeros(1)
+        return 5 * _count(slots) <= 4 * len(slots)
+
     def separated_by(self, label: Column, sensors: Sequence[Column] = ()) -> bool:
-        """Whether many rows share a sensor and a time, and the label tells those apart."""
-        if not self.times:
+        """Whether they do, and the label tells those rows apart."""
+        if not self.repeat(sensors):
             return False
-        slots = _combine(self.moments, *(sensor.distinct[1] for sensor in sensors))
-        repeats = len(slots) - _count(slots)
+        slots = self.slots(sensors)
         gained = _count(_combine(slots, label.distinct[1])) - _count(slots)
-        return 5 * repeats >= len(slots) and gained > 0.9 * repeats
+        return gained > 0.9 * (len(slots) - _count(slots))
 
     def flags(self, sensor: Column, value: Column) -> str:
         names = ["--time", self.time_flag, "--sensor", sensor.flag, "--value", value.flag]
@@ -50,125 +64,136 @@ class Rows:
 
 def find_sensor(rows: Rows, labels: Sequence[Column], readings: Sequence[Column]) -> Column | None:
     """The column of names that makes a table long. Where that is in doubt, say what to pass."""
-    values = [c for c in readings if c.role == "value"] or list(readings)
-    lone = len(values) == 1
-
-    def names_sensors(c: Column) -> bool:
-        if c.role in ("id", "place"):
-            return c.varies or (lone and c.role == "id" and values[0].role == "value")
-        if c.kind != "text" or c.role in LABELS or not c.varies:
-            return False
-        return lone or c.cycles or rows.separated_by(c)
-
-    found = [c for c in labels if names_sensors(c)]
-    if not found or not values:
+    values = likely_values(readings)
+    found = [c for c in labels if values and _may_name_sensors(rows, c, values)]
+    if not found:
         _suspect_numbers(rows, readings)
         return None
-    sensor = min(found, key=lambda c: (-len(c.distinct[0]), _RANKS.get(c.role, 3), c.index))
+    sensor = min(found, key=lambda c: (not c.varies, not c.recurs, _rank(c), -len(c.distinct[0])))
     flags = rows.flags(sensor, values[0])
-    if not lone:
+    if len(values) > 1:
         raise ValueError(
             f"{rows.path}: {sensor.flag!r} seems to name sensors, and any of "
-            f"{listing([c.flag for c in values], 6)} may hold the readings; pass {flags}, "
-            "or another --value"
+            f"{listing([c.flag for c in values], 6)} may hold the readings; pass {flags}, or "
+            "another --value; or name the sensors with --columns if each has its own"
         )
-    plain = sensor.role in _RANKS or values[0].role == "value" or sensor.cycles
+    plain = sensor.role or values[0].role == "value" or sensor.alternates
     if sensor.varies and (sensor.kind != "text" or not (plain or rows.separated_by(sensor))):
-        one = shlex.quote(values[0].flag)
         raise ValueError(
             f"{rows.path}: {sensor.flag!r} may name sensors; pass {flags} if each row is one "
-            f"reading, or else --columns {one}"
+            f"reading, or else --columns {shlex.quote(values[0].flag)}"
         )
     return sensor
 
 
+def likely_values(readings: Sequence[Column]) -> list[Column]:
+    """The columns that may hold the readings of a long table, the likeliest first."""
+    measured = [c for c in readings if c.role not in ("metadata", "setting") and c.kind != "empty"]
+    measured = measured or list(readings)
+    measured.sort(key=lambda c: (c.role != "value", quantity(c.heading) in HOUSEKEEPING))
+    rivals = [c for c in measured[1:] if c.role == "value" or c.unit or quantity(c.heading)]
+    return measured[:1] if measured and measured[0].role == "value" and not rivals else measured
+
+
+def _rank(column: Column) -> tuple[int, bool]:
+    return _RANKS.get(column.role, len(_RANKS)), column.kind != "text"
+
+
+def _may_name_sensors(rows: Rows, label: Column, values: Sequence[Column]) -> bool:
+    lone, named = len(values) == 1, label.role in ("id", "place")
+    if not label.varies:  # so far, the log has heard from one sensor
+        return lone and label.role == "id" and values[0].role == "value"
+    if not named and (label.role or label.kind != "text"):
+        return False
+    if not label.recurs:  # such as the id of each message
+        few = len(label.cells.lines) <= _FEW and not label.numbers_rows
+        return (lone and few) or rows.separated_by(label)
+    return named or lone or label.alternates or rows.separated_by(label)
+
+
 def _suspect_numbers(rows: Rows, readings: Sequence[Column]) -> None:
     """Speak of whole numbers that may be the sensors' ids or a counter, but keep them."""
-    for c in readings if len(readings) > 1 else ():
-        if c.kind != "whole" or len(set(c.numbers)) == 1:
+    wholes = [c for c in readings if c.kind == "whole" and len(set(c.numbers)) > 1]
+    for c in wholes if len(readings) > 1 else ():
+        named = c.role in ("place", "setting")
+        others = [other for other in readings[:_FEW] if other is not c]
+        if len(wholes) > 4 and not named:  # then whole numbers are what these sensors read
             continue
-        others = [other for other in readings if other is not c][:20]
-        if sum(other.kind == "whole" for other in others) > 3 and c.role != "place":
-            return
-        recurs = len(c.distinct[0]) < len(c.cells.lines)
-        shared = (recurs or c.role == "place") and rows.separated_by(c)
-        turns = c.cycles and (c.role == "place" or len(c.cells.lines) >= 2 * len(c.distinct[0]))
-        steps = np.diff(rows.moments)
-        grouped = recurs and c.role == "place" and ((steps < 0).any() or len(others) == 1)
-        if shared or (
-            (turns or grouped) and (c.stands_apart(others) or (c.role == "place" and turns))
-        ):
-            flags = rows.flags(c, next((o for o in others if o.role == "value"), others[0]))
-            problem = (
-                f"{rows.path}: {c.flag!r} may name sensors; pass {flags} if each row is one reading"
-            )
-            if shared and rows.options.every is None and rows.options.duplicates is None:
-                raise ValueError(f"{problem}, or else --duplicates mean, first or last")
-            return warnings.warn(problem, stacklevel=2)
-        if c.counts and len(c.numbers) > 2 and c.stands_apart(others):
-            warnings.warn(
-                f"{rows.path}: {c.flag!r} is read as a sensor, but counts the rows; if it is none, "
-                "name the sensors with --columns",
-                stacklevel=2,
-            )
+        shared = (c.recurs or named) and rows.separated_by(c)
+        if c.role == "place":
+            ids = c.cycles or (c.recurs and c.stands_apart(others))
+        else:
+            twice = len(c.cells.lines) >= 2 * len(c.distinct[0])
+            ids = twice and c.cycles and c.stands_apart(others)
+        if shared or ids:
+            flags = rows.flags(c, likely_values(others)[0])
+            doubt = f"{c.flag!r} may name sensors; pass {flags} if each row is one reading"
+            if shared and not rows.merged:
+                raise ValueError(f"{rows.path}: {doubt}, or else --duplicates mean, first or last")
+        elif len(c.numbers) > 2 and c.only_counts(others):
+            doubt = f"{c.flag!r} counts the rows; if it is no sensor, name those with --columns"
+        else:
+            continue
+        warnings.warn(f"{rows.path}: {doubt}", stacklevel=2)
+        return
 
 
 def check_labels(
     rows: Rows, labels: Sequence[Column], sensors: Sequence[Column], readings: Sequence[Column]
 ) -> None:
     """Say so if rows that a column tells apart would pass for one sensor or one quantity."""
-    options, value = rows.options, readings[0]
-    for label in sorted(labels, key=lambda c: (_RANKS.get(c.role, 3), c.kind != "text", c.index)):
-        if not label.varies:
+    repeat = cache(lambda: rows.repeat(sensors))
+    for label in sorted(labels, key=_rank):
+        numeric = label.kind != "text" and label.role not in _RANKS
+        if not label.varies or (numeric and not repeat()):
+            continue
+        short = len(label.cells.lines) <= _FEW and (not sensors or label.role != "id")
+        if not (label.recurs or (label.role in _RANKS and short)):
             continue
         names, index = label.distinct
-        filled = np.array([bool(name) for name in names])[index] & ~value.cells.empty()
-        owner = _combine(index * 0, *(sensor.distinct[1] for sensor in sensors))[filled]
+        filled = np.array([bool(name) for name in names])[index] & ~readings[0].cells.empty()
+        owner = _combine(0 * index, *(sensor.distinct[1] for sensor in sensors))[filled]
         splits = _count(_combine(owner, index[filled])) > _count(owner)
-        named = label.role in _RANKS and (len(names) < len(index) or label.kind == "text")
-        shared = splits and (named or len(names) < len(index)) and rows.separated_by(label, sensors)
-        worded = label.kind == "text" and label.role != "note" and len(names) < len(index)
-        averaged = worded and options.every is not None
-        if not (
-            shared
-            or (splits and (named or averaged))
-            or (label.role == "quantity" and _count(index[filled]) > 1)
-        ):
+        # A reading of another quantity differs from row to row too, but seldom repeats.
+        few = not numeric or label.role or 2 * len(names) <= len(index)
+        shared = splits and bool(few) and repeat() and rows.separated_by(label, sensors)
+        named = label.role in _RANKS and (label.recurs or label.kind == "text")
+        worded = label.kind == "text" and not label.role and (rows.merged or label.alternates)
+        quantities = label.role == "quantity" and _count(index[filled]) > 1
+        if not (shared or quantities or (splits and (named or worded))):
             continue
         names = [name for name in names if name]
-        remedy = shlex.join(["--where", f"{label.flag}={names[0]}"])
-        if label.role != "quantity" or not sensors:
-            joined = shlex.join(["--sensor", ",".join(c.flag for c in (*sensors, label))])
-            if len(readings) > 1:
-                joined += " " + shlex.join(["--value", value.flag])
-            both = [remedy, joined] if label.role == "quantity" else [joined, remedy]
-            remedy = " or ".join(both)
-        told = f"{rows.path}: {label.flag!r} tells the rows apart ({listing(names, 4)})"
-        merged = options.every is not None or options.duplicates is not None
-        # A network of one sensor is of no use, so that is no result that anyone could want.
-        alone = not sensors and options.value is not None and label.role in ("id", "place")
-        unlike = label.role == "quantity" and _differ(value, index)
-        if options.duplicates is None and (
-            (shared and (unlike or not merged)) or (alone and rows.only_file)
-        ):
-            raise ValueError(f"{told}; pass {remedy}")
-        fate = (
-            "averaged" if splits and merged else f"read as one {'sensor' if splits else 'quantity'}"
-        )
-        return warnings.warn(f"{told}, yet they are {fate}; pass {remedy}", stacklevel=2)
+        problem = f"{rows.path}: {label.flag!r} tells the rows apart ({listing(names, 4)})"
+        remedy = _remedy(label, names[0], sensors, readings)
+        clash = shared and (not rows.merged or (quantities and _differ(readings[0], index)))
+        # --value makes one sensor of a file, and a whole network's log is not what it is for.
+        whole_log = rows.only_file and rows.options.value is not None and not sensors
+        in_turn = shared or label.alternates or not label.recurs
+        if (clash or (whole_log and named and in_turn)) and rows.options.duplicates is None:
+            raise ValueError(f"{problem}; pass {remedy}")
+        one = "averaged" if rows.merged else "read as one sensor"
+        fate = one if splits else "read as one quantity"
+        warnings.warn(f"{problem}, yet they are {fate}; pass {remedy}", stacklevel=2)
+        return
+
+
+def _remedy(label: Column, name: str, sensors: Sequence[Column], readings: Sequence[Column]) -> str:
+    pick = shlex.join(["--where", f"{label.flag}={name}"])
+    split = ["--sensor", ",".join(c.flag for c in (*sensors, label))]
+    split += ["--value", likely_values(readings)[0].flag] if len(readings) > 1 else []
+    if label.role != "quantity":
+        return f"{shlex.join(split)} or {pick}"
+    return pick if sensors else f"{pick} or {shlex.join(split)}"
 
 
 def _differ(value: Column, index: np.ndarray) -> bool:
-    """Whether the readings under the first label lie apart from those under another."""
+    """Whether the readings under one label lie apart from those under another."""
     cells, cell_of = value.distinct
-    groups = [
-        np.array([to_number(cells[i]) for i in cell_of[index == k][:100]])
-        for k in range(min(10, index.max() + 1))
-    ]
-    first, *others = [
-        group[np.isfinite(group)] for group in groups if np.isfinite(group).any()
-    ] or [np.zeros(1)]
-    return any(apart(first, other, loosely=True) for other in others)
+    groups = []
+    for label in range(min(_FEW, index.max() + 1)):
+        numbers = np.array([to_number(cells[i]) for i in cell_of[index == label][:100]])
+        groups += [numbers[np.isfinite(numbers)]] if np.isfinite(numbers).any() else []
+    return any(apart(groups[0], other, loosely=True) for other in groups[1:])
 
 
 def _combine(*codes: np.ndarray) -> np.ndarray:

@@ -35,18 +35,19 @@ _ROLES = {
     r"|days|week|weekday|period",
     "id": r"(sensor|mote|node|device|station|entity)s?( ?(id|name|no|nr|number|code))?|(.* )?id"
     r"|stn|topic|(dev )?eui|serial( no| number)?|s n|mac( address)?|friendly name",
-    "place": r"room|location|name|site|place|channel|probe|logger|host|zone|tag|label|source|key"
-    r"|position|address|series|raum|standort",
+    "place": r"room|probe|raum|(location|site|channel|logger)( (name|no|nr|number|code))?|name"
+    r"|place|host|standort",
     "quantity": r"(parameter|param|variable|quantity|metric|measurement|sensor)( (name|type))?"
     r"|field|measurand|element|datatype|(.* )?units?( of measurement)?|uom",
     "note": r"(note|comment|remark|event)s?|(.* )?(status|flags?|qc|qa|attributes|cd)"
-    r"|q[ncf]( \w+)?|quality( code| level)?|description|table|result",
+    r"|q[ncf]( \w+)?|quality( code| level)?|description|result|tags|labels?",
     "metadata": r"lat|latitude|lon|long|lng|longitude|elev|elevation|alt|altitude|interval"
     r"|(.* )?(firmware|version)",
+    "setting": r"depth|height|table|(.* )?(alarm|limit|threshold|set ?point|gain|offset)",
     "placeholder": r"(field|unnamed|column) \d+",
 }
 _QUANTITIES = {
-    "temperature": r"[aw]?te?mp\w*|p ?temp|dew ?p\w*|tt",
+    "temperature": r"[aw]?te?mp\w*|\w+temperatur|dewp\w*|tt",
     "humidity": r"rh|rf|hum|humid\w*|\w*feuchte?\w*",
     "moisture": r"moist\w*|vwc",
     "pressure": r"pres|press|pressure|baro\w*|bp|\w*druck",
@@ -67,10 +68,11 @@ _QUANTITIES = {
     "longitude": r"lon|lng|longitude",
 }
 #: Quantities that a logger measures of itself.
-HOUSEKEEPING = ("battery", "signal", "latitude", "longitude")
+HOUSEKEEPING = ("battery", "panel", "signal", "latitude", "longitude")
 
 _FAILURE = (
-    r"(?i)[\W_]+|#.*|=.*|x+|.*\b(err\w*|fail\w*|fault\w*|bad|invalid|ov[fl]|over\w*|open)\b.*"
+    r"(?i)[\W_]+|[#=].*|x+|n/?c|.*\b(err\w*|fail\w*|fault\w*|bad|invalid|ov[fl]|over\w*flow"
+    r"|(over|out of) ?range|open|offline|disconnected|timeout|dead|no ?(data|signal|sensor))\b.*"
 )
 _DATE = (
     r"([A-Za-z]{3,9},? )?(\d{1,4}[-/. ]+(\d\d?|[A-Za-z]{3,9})[-/., ]+\d"
@@ -94,15 +96,21 @@ def role(heading: str) -> str:
             if re.fullmatch(pattern, text):
                 return name
     parts = words(bare)
-    return "time" if len(parts) < 7 and re.search(_TIME, " ".join(parts)) else ""
+    return (
+        "time" if len(parts) < 7 and "=" not in bare and re.search(_TIME, " ".join(parts)) else ""
+    )
 
 
 def quantity(name: str) -> str:
     """What a sensor's name says that it measures, or ``""``."""
     parts = words(name.split("(")[0]) or words(name)
     found = [q for word in parts for q, form in _QUANTITIES.items() if re.fullmatch(form, word)]
-    # A battery's voltage is the battery's, and a battery's temperature is a temperature.
-    return "battery" if "battery" in found and "temperature" not in found else ["", *found][-1]
+    if "temperature" in found:
+        inner = {"panel", "cpu", "chip", "board"} & set(parts) or name.startswith("PTemp")
+        found += ["panel"] if inner else []
+    elif "battery" in found:  # its voltage is still the battery's
+        return "battery"
+    return found[-1] if found else ""
 
 
 def statistic(name: str) -> str:

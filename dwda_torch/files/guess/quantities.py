@@ -1,0 +1,124 @@
+"""Whether the sensors of a file measure one quantity: by their units, names and levels."""
+
+import shlex
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..layout import Part
+from ..names import listing
+from ..options import Options
+from .levels import apart
+from .words import HOUSEKEEPING, heading_unit, quantity, role, statistic, stem
+
+_SAMPLE = 1000
+
+
+def sensor_units(part: Part) -> list[str]:
+    layout = part.layout
+    given = (
+        [heading_unit(n) or layout.units[0] for n in part.names] if layout.sensor else layout.units
+    )
+    return [in_cells or in_header for in_cells, in_header in zip(part.units, given, strict=True)]
+
+
+def check_quantities(part: Part, options: Options) -> None:
+    path, layout, names = part.times.path, part.layout, part.names
+    units, chosen = _groups(sensor_units(part)), options.columns is not None
+    if len(known := [unit for unit in units if unit]) > 1:
+        shown = "; ".join(f"{u}: {listing([names[i] for i in units[u]], 3)}" for u in known[:4])
+        problem = (
+            f"different units ({shown}{'; and others' * (len(known) > 4)}); pick the sensors of "
+            f"one quantity, as with {_columns_flag(part, _alike(names, units[known[0]]))}"
+        )
+        if layout.units_line and not layout.sensor:
+            column = layout.values[units[known[0]][0]] + 1
+            where = f"{path}, line {layout.units_line}, column {column}"
+            problem = f"{where}: {known[0]!r} is one of several {problem}"
+        else:
+            problem = f"{path}: the sensors have {problem}"
+        # What looks like a unit in a heading may be a mere part of the name.
+        if not chosen and (layout.units_line or layout.units_in_cells):
+            raise ValueError(problem)
+        warnings.warn(problem, stacklevel=4)
+    elif not chosen and (odd := _odd_ones(part, one_unit=list(units) == known)):
+        rest = _alike(names, sorted(set(range(len(names))) - set(odd)))
+        warnings.warn(
+            f"{path}: {listing([names[i] for i in odd], 4)} look{'s' * (len(odd) == 1)} like "
+            f"another quantity than {listing([names[i] for i in rest], 4)}; if so, pick the "
+            f"sensors, as with {_columns_flag(part, rest)}",
+            stacklevel=4,
+        )
+
+
+def _alike(names: Sequence[str], sensors: list[int]) -> list[int]:
+    """The most of these sensors that share a statistic, but for the logger's own."""
+    sensors = [i for i in sensors if quantity(names[i]) not in HOUSEKEEPING] or sensors
+    largest, *_ = _groups([statistic(names[i]) for i in sensors]).values()
+    return [sensors[i] for i in largest]
+
+
+def _odd_ones(part: Part, one_unit: bool) -> list[int]:
+    """The sensors whose names, or else levels, set them apart from most of the others."""
+    kinds = [quantity(name) for name in part.names]
+    groups = _groups(kinds)
+    if len(groups) == 1:
+        return [] if kinds[0] or one_unit or part.layout.sensor else _odd_levels(part)
+    main = min(groups, key=lambda kind: (kind in HOUSEKEEPING, -len(groups[kind]), not kind))
+    named = [kind for kind in groups if kind and kind not in HOUSEKEEPING]
+    plain = {kind for kind in groups if kind in HOUSEKEEPING or (kind and len(named) > 1)}
+    samples = _samples(part)
+    pooled = np.concatenate([samples[i] for i in groups[main]])
+
+    def differs(i: int) -> bool:
+        known = not one_unit and len(samples[i]) > 0 and len(pooled) > 0
+        return kinds[i] in plain or (known and apart(samples[i], pooled))
+
+    return [i for i, kind in enumerate(kinds) if kind != main and differs(i)]
+
+
+def _odd_levels(part: Part) -> list[int]:
+    samples, names = _samples(part), part.names
+    live = [i for i, sample in enumerate(samples) if len(sample) > 2 or len(set(sample)) > 1]
+    if len(live) < 2:
+        return []
+    levels = {i: np.sort(samples[i])[len(samples[i]) // 2] for i in live}
+    ranked = sorted(live, key=levels.__getitem__)
+    middle = min(ranked[(len(live) - 1) // 2], ranked[len(live) // 2])
+    # Near zero any two levels differ by much, so they must also differ by ten of the finest steps.
+    steps = np.diff(np.unique(np.concatenate([samples[i] for i in live[:20]])))
+    far = [i for i in live if abs(levels[i] - levels[middle]) > 10 * steps.min(initial=np.inf)]
+    far = [i for i in far if apart(samples[i], samples[middle])]
+    # Among like sensors that outvote it, an odd one is a fault, and the estimator will say so.
+    stems = {stem(names[i]) for i in set(live) - set(far)}
+    outvoted = 2 * len(far) < len(live) and role(names[middle]) != "placeholder"
+    return [i for i in far if not outvoted or (len(stems) == 1 and stem(names[i]) not in stems)]
+
+
+def _groups(labels: Sequence[str]) -> dict[str, list[int]]:
+    """The positions of each label, the commonest label first."""
+    groups: dict[str, list[int]] = {}
+    for i, label in enumerate(labels):
+        groups.setdefault(label, []).append(i)
+    return dict(sorted(groups.items(), key=lambda group: -len(group[1])))
+
+
+def _samples(part: Part) -> list[np.ndarray]:
+    """Some readings of each sensor, from all over the file."""
+    if part.layout.sensor:
+        rows = np.random.default_rng(0).permutation(len(part.values))[: 100 * _SAMPLE]
+        values, sensors = part.values[rows, 0], part.sensors[rows, 0]
+        columns = [values[sensors == i] for i in range(len(part.names))]
+    else:
+        columns = list(part.values[:: max(1, len(part.values) // _SAMPLE)].T)
+    return [column[np.abs(column) < 1e300] for column in columns]
+
+
+def _columns_flag(part: Part, sensors: Sequence[int]) -> str:
+    names = [part.names[i] for i in sensors]
+    if part.layout.sensor or (len(names) <= 8 and not any("," in name for name in names)):
+        return shlex.join(["--columns", ",".join(name.replace(",", "?") for name in names[:20])])
+    numbers = np.array([part.layout.values[i] + 1 for i in sensors])
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1)
+    return "--columns " + ",".join(f"{r[0]}-{r[-1]}" if len(r) > 1 else str(r[0]) for r in runs)
