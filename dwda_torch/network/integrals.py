@@ -25,6 +25,9 @@ class Integrals:
     def __init__(self, round: Round, symmetric: Tensor) -> None:
         self._round = round
         down, longest = round.link_state("rounds down"), round.link_state("longest gap")
+        if round.unpaired is not None:  # The two ends may have counted differently.
+            down.masked_fill_(round.unpaired, 0)
+            longest.masked_fill_(round.unpaired, 0)
         # A gap lets a wrong z push the ends apart for that long, so it divides the correction.
         self._rates = (_GAIN * symmetric / (1 + down)).unsqueeze(1)
         up = torch.ones_like(down, dtype=torch.bool) if round.up is None else round.up
