@@ -17,7 +17,9 @@ if TYPE_CHECKING:
     from ..sensors.events import Event
 
 _MOST_LABELS, _NODE_WIDTH = 60, 20
-_MOST_ROWS, _MOST_PANELS, _COLUMNS, _LABEL_WIDTH = 24, 6, 3, 26
+_MOST_ROWS, _COLUMNS, _LABEL_WIDTH = 24, 3, 26
+# One for each event that gets a panel.
+_LETTERS = "ABCDEF"
 # How many sound sensors of a large network stand beside the suspects.
 _FOR_CONTRAST = 5
 # In inches. Places are computed here, since a layout engine would double the time to draw.
@@ -82,11 +84,12 @@ def replay_figure(
     timeline, overview = (axes(row, _LEFT, _WIDTH - _LEFT - _RIGHT) for row in (0, 1))
     log.draw_timeline(timeline, sensors, events)
     log.draw_readings(overview, sensors, worst)
-    for number, event in enumerate(worst, 1):
-        log.mark(timeline, sensors.index(event.sensor), event, str(number))
-        row, column = divmod(number - 1, _COLUMNS)
-        pitch = (_WIDTH - _RIGHT) / _COLUMNS
-        log.draw_event(axes(2 + row, column * pitch + 0.75, pitch - 0.75), event, f"{number}. ")
+    # Letters, since many sensors are named by numbers.
+    for place, (letter, event) in enumerate(zip(_LETTERS, worst, strict=False)):
+        log.mark(timeline, sensors.index(event.sensor), event, letter)
+        row, column = divmod(place, _COLUMNS)
+        pitch = (_WIDTH - _RIGHT) / min(_COLUMNS, len(worst))
+        log.draw_event(axes(2 + row, column * pitch + 0.75, pitch - 0.75), event, f"{letter}: ")
     return figure
 
 
@@ -97,7 +100,7 @@ def _one_each_first(events: Sequence["Event"]) -> list["Event"]:
         range(len(events)),
         key=lambda k: (events[k].kind == "differs", firsts[events[k].sensor] != k),
     )
-    return [events[place] for place in sorted(places[:_MOST_PANELS])]
+    return [events[place] for place in sorted(places[: len(_LETTERS)])]
 
 
 def _worst_sensors(log: Log, events: Sequence["Event"]) -> list[int]:

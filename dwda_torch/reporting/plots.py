@@ -109,11 +109,16 @@ class Log:
             own = line(self.times[rows], self.readings[rows, event.sensor], share)
             lines += axes.plot(own.times, own.mean, color=_colour(event), lw=1, **_dots(own.times))
         _zoom(axes, np.concatenate(usual))
-        for drawn in lines:  # A wild reading stays in sight, at the edge.
-            drawn.set(ydata=np.clip(drawn.get_ydata(), *axes.get_ylim()), clip_on=False)
+        title = "The readings"
+        title += f" of these {len(sensors)} sensors" * (len(sensors) < len(self.names))
+        (low, high), wild = axes.get_ylim(), False
+        for drawn in lines:
+            values = np.asarray(drawn.get_ydata())
+            wild |= bool(((values < low) | (values > high)).any())
+            drawn.set(ydata=values.clip(low, high), clip_on=False)
+        title += "; those beyond the scale are drawn at its edge" * wild
+        axes.set_title(title, loc="left", size=10, y=1)
         self._time_axis(axes, 0, len(self.times) - 1, ticks=10)
-        whose = "" if len(sensors) == len(self.names) else f" of these {len(sensors)} sensors"
-        axes.set_title(f"The readings{whose}", loc="left", size=10, y=1)
 
     def draw_event(self, axes: Axes, event: "Event", prefix: str = "") -> None:
         """One sensor's readings against what was expected of it, around an event."""
@@ -158,7 +163,9 @@ class Log:
         if self.dated:
             locator = dates.AutoDateLocator(minticks=2, maxticks=ticks + 1)
             axes.xaxis.set_major_locator(locator)
-            axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+            formatter = dates.ConciseDateFormatter(locator)
+            formatter.formats[2] = formatter.zero_formats[2] = formatter.zero_formats[3] = "%b %d"
+            axes.xaxis.set_major_formatter(formatter)
         else:
             axes.locator_params("x", nbins=ticks)
 

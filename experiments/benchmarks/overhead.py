@@ -39,7 +39,7 @@ def main() -> None:
     for module in ("optim", "sensors", "analysis.regret", "files"):
         import_module(f"dwda_torch.{module}")
     logger = clocked(import_module)("dwda_torch.reporting").Logger
-    for name in ("__init__", "log", "settings", "close"):
+    for name in ("__init__", "log", "scalars", "settings", "close"):
         setattr(logger, name, clocked(getattr(logger, name)))
     with tempfile.TemporaryDirectory() as folder, redirect_stdout(StringIO()):
         if cli.main(["simulate", "--runs", folder, *flags]):

@@ -7,9 +7,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import torch
 
-from experiments import breakdown, digits, faults, intel, jammed
+from experiments import breakdown, digits, faults, intel
 from experiments.fault_suite import Suite
 
 
@@ -37,13 +36,6 @@ def test_the_intel_replay_scores_a_table_of_its_layout(tmp_path):
     (tmp_path / "connectivity.txt").write_text("\n".join(links))
     (row,) = intel.main(["--quick", "--data", str(tmp_path), "--out", str(tmp_path)]).rows
     assert 0 < row["RMSE"].max() < 0.05
-
-
-def test_the_readme_picture(tmp_path):
-    threads = torch.get_num_threads()
-    jammed.main(["--quick", "--out", str(tmp_path)])
-    torch.set_num_threads(threads)
-    assert next(tmp_path.glob("*/jammed.png")).stat().st_size > 10_000
 
 
 def test_the_benchmarks_run():

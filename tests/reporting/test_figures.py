@@ -1,5 +1,4 @@
 import io
-from collections import namedtuple
 from itertools import combinations
 
 import numpy as np
@@ -12,11 +11,11 @@ from dwda_torch.reporting.figures import network_figure, replay_figure
 from dwda_torch.reporting.labels import labels
 from dwda_torch.reporting.picture import network_picture
 from dwda_torch.reporting.series import line, stretches
+from dwda_torch.sensors.events import Event
 
 # A missing glyph is a warning.
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
-Event = namedtuple("Event", "sensor start end kind size")
 NAMES = [
     *(f"building_north_campus_floor_{k // 3}_room_{k % 3}_temperature_celsius" for k in range(6)),
     *("x" * 40 + middle + "x" * 40 for middle in "ab"),
@@ -77,6 +76,7 @@ def test_unsynchronised_readings_are_drawn_on_their_times():
     for sensor, curve in zip([1, 0, 2], overview.lines, strict=False):
         np.testing.assert_allclose(curve.get_ydata(), z[sensor::3, sensor])
         np.testing.assert_array_equal(curve.get_xdata(), dates.date2num(clock[sensor::3]))
+    assert overview.get_title("left") == "The readings"
     shown = {curve.get_label(): set(curve.get_ydata()) for curve in panel.lines}
     assert shown == {"reading": {1, 5}, "expected": {0.5}}
     assert panel.texts[0].get_text() == "shift, size 4, from 2024-03-20 11:31"
@@ -93,6 +93,15 @@ def test_of_500_sensors_the_worst_are_named_and_each_gets_a_panel():
     assert "101 of 500" in figure.get_suptitle()
     boxes = [tick.get_window_extent() for tick in ticks]
     assert not any(a.overlaps(b) for a, b in combinations(boxes, 2))
+
+
+def test_a_wild_reading_neither_flattens_the_others_nor_passes_for_a_mild_one():
+    z = np.random.default_rng(0).normal(size=(500, 3))
+    z[70, 0] = 1e6
+    _, overview, panel = drawn(z, [Event(0, 70, 70, "spike", 1e6)]).axes
+    assert overview.lines[-1].get_ydata() == overview.get_ylim()[1] < 10
+    assert "edge" in overview.get_title("left")
+    assert panel.get_ylim()[1] > 1e6
 
 
 @pytest.mark.parametrize("column", [[1], [np.nan] * 3, [1, 1.7e308, -np.inf, 1.7e308]])
