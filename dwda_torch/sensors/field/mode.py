@@ -45,9 +45,9 @@ class Field(Sums):
 
         heard = self._reports.hear(state, post, post.incoming(slice(width, None)))
         relations = Relations(post, heard, state["count"])
-        told = relations.forecast(state["resolution"].nan_to_num(posinf=0))
+        told = relations.forecast(state["resolution"])
         verdict = self._verdicts.judge(state, seen, told, trust < 0.5)
-        trust.copy_(~verdict.faulty)
+        trust.copy_(verdict.trusted)
         state["expected"] = told.expected.where(told.voices > 0, torch.nan)
 
         gain = verdict.gain
@@ -70,7 +70,7 @@ class Field(Sums):
     def adopt(self, old: dict[str, Any], network: dict[str, Any]) -> None:
         super().adopt(old, network)
         distrusted = network["per_agent"]["trust"].unsqueeze(1) < 0.5
-        self._verdicts.convict(self.state, distrusted, self.predicted())
+        self._verdicts.presume(self.state, distrusted, self.predicted())
 
     def _kept(self, past: Tensor, fresh: Tensor, gains: Tensor, yardstick: Tensor) -> Tensor:
         """The share [n, 1] of the past to keep: all, unless the trusted readings contradict it.

@@ -1,0 +1,141 @@
+"""What is usual for each sensor, and how far a reading lies from that."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..observation import Observation, Seen
+from . import constants
+from .relations import Forecast
+from .reports import TINY
+
+# Learned from trusted readings, [n, p] each, with the values that they start from.
+_OF_A_READING = {
+    "mean": 0,  # of the neighbours' level
+    "good": torch.nan,  # the last trusted reading
+    "pace": 0,  # the mean step between those
+    "variance": 1,  # of the residual, over that of a link's guess
+}
+# The same for a sensor as a whole, [n, 1].
+_OF_A_SENSOR = {
+    "count": 0,  # of the readings learned from
+    "apart": 0,  # their mean distance from the neighbours' level
+}
+
+
+class Reading(NamedTuple):
+    """This round's readings [n, p], in units of their noise where that is known."""
+
+    #: A missing one is replaced by the expected value.
+    value: Tensor
+    #: Which there are, and which of those a recent, trusted neighbour can speak to.
+    taken: Tensor
+    tested: Tensor
+    #: The reading less the expected value, the usual size of that, and their ratio.
+    residual: Tensor
+    scale: Tensor
+    score: Tensor
+    #: The usual size, were the neighbours no further apart in this round than lately.
+    calm_scale: Tensor
+    #: The distance from the neighbours' level, and the usual one between sensors (or infinity).
+    apart: Tensor
+    spread: Tensor
+    #: The distance from the last trusted reading; NaN if there is none.
+    moved: Tensor
+    #: The rounding error of floats, and the smallest difference that means anything.
+    rounding: Tensor
+    grain: Tensor
+
+
+class Habits:
+    """Each sensor's record of itself."""
+
+    def __init__(self, observation: Observation) -> None:
+        self._deviation, self._d = observation.deviation, observation.H.size(2)
+
+    def initial(self) -> dict[str, Tensor]:
+        """The state before the first round."""
+        (n, p), full = self._deviation.shape, self._deviation.new_full
+        # The smallest step (zero while unknown), the unrest of late, and what is sent as `apart`.
+        kept = {"resolution": full((n, p), 0), "unrest": full((n, p), 0)}
+        kept["distance"] = full((n, 1), 0)
+        own = {name: full((n, p), fill) for name, fill in _OF_A_READING.items()}
+        return kept | own | {name: full((n, 1), fill) for name, fill in _OF_A_SENSOR.items()}
+
+    def measure(self, state: dict[str, Tensor], seen: Seen, told: Forecast) -> Reading:
+        """Set the readings against the forecast."""
+        value = (seen.z / self._deviation).clamp(-1 / TINY, 1 / TINY)
+        value, count = value.where(seen.taken, told.expected), state["count"]
+        rounding = told.level.abs() * seen.eps + TINY
+        # Until a sensor's step is known, it may be as large as the distance between sensors.
+        grain = state["resolution"]
+        grain = grain.where(grain > 0, told.yardstick.maximum(state["distance"]))
+        # Student's t to first order, for a scale that rests on `count` readings.
+        youth = (constants.SPIKE**2 / 4 / count).exp()
+        # Among equal, constant readings, only a long calm makes the first change suspect.
+        youth = youth.masked_fill((grain == 0) & (count < constants.SPIKE**2), torch.inf)
+        grain = grain.maximum(rounding)
+
+        # No history excuses an error that is far beyond the distance between sensors.
+        error = (state["variance"].sqrt() * told.error).minimum(constants.LIMIT * told.yardstick)
+        lately = state["unrest"].square() + 1
+        scale = (error * lately.addcmul(told.unrest, told.unrest).sqrt()).maximum(grain) * youth
+        residual = value - told.expected
+        # Far in its tails, Student's t grows as a power of one over the degrees of freedom.
+        freedom = (told.voices + told.experience - self._d).clamp_min(TINY)
+        spread = told.spread.masked_fill(told.spread <= rounding, torch.inf)
+        return Reading(
+            value=value,
+            taken=seen.taken,
+            tested=seen.taken & (told.voices > 0),
+            residual=residual,
+            scale=scale,
+            score=residual / scale,
+            calm_scale=(error * lately.sqrt()).maximum(grain) * youth,
+            apart=((value - told.level).abs() - rounding).clamp_min(0),
+            spread=spread * constants.WILD ** (1 / freedom),
+            moved=(value - state["good"]).abs(),
+            rounding=rounding,
+            grain=grain,
+        )
+
+    def learn(
+        self, state: dict[str, Tensor], now: Reading, told: Forecast, trusted: Tensor, calm: Tensor
+    ) -> None:
+        """Take in the readings of the trusted sensors [n, 1], with the weights `calm` [n, p]."""
+        rate = (worst(now.tested) & trusted) / (state["count"] + 1).clamp_max(constants.slow())
+        apart = now.apart.minimum(constants.WILD * now.spread) * now.tested
+        state["apart"] = state["apart"].lerp(worst(apart), rate)
+
+        count = state["count"] = (state["count"] + worst(calm)).clamp_max(constants.MEMORY)
+        rate, moved = calm / (count + TINY), now.moved.nan_to_num(0)
+        state["mean"] = state["mean"].lerp(told.level, rate)
+        state["pace"] = state["pace"].lerp(moved, rate)
+        # A repeated reading says nothing of the error: dry hours would shrink it to zero.
+        sound = now.taken & trusted
+        stepped = sound & (moved > now.rounding)
+        surplus = (now.score.square().clamp_max(constants.LIMIT**2) - 1) * stepped
+        state["variance"] = state["variance"] * (1 + surplus * calm / (count + constants.WINDOW))
+        finer = stepped & ((moved < state["resolution"]) | (state["resolution"] == 0))
+        state["resolution"] = moved.where(finer, state["resolution"])
+        state["good"] = now.value.where(sound, state["good"])
+        unrest = told.unrest.minimum(constants.SPIKE * (state["unrest"] + 1))
+        unrest = state["unrest"].lerp(unrest, 1 / constants.WINDOW)
+        state["unrest"] = unrest.where(told.heard, state["unrest"])
+
+        # Sensors around a faulty one are far from their neighbours too, which must not excuse it.
+        most = (constants.LIMIT * told.yardstick).masked_fill(told.yardstick == 0, torch.inf)
+        distance = state["apart"].minimum(most).maximum(state["pace"]).maximum(state["resolution"])
+        # A single distance may be next to nothing by chance.
+        state["distance"] = worst(distance) * (count > 1)
+
+    def forget(self, state: dict[str, Tensor], afresh: Tensor) -> None:
+        """Make these sensors [n, 1] start again. At a count of zero, so do their links."""
+        for name, fill in (_OF_A_READING | _OF_A_SENSOR).items():
+            state[name] = state[name].masked_fill(afresh, fill)
+
+
+def worst(values: Tensor) -> Tensor:
+    """The largest [n, 1] of each sensor's values [n, p]."""
+    return values if values.size(1) == 1 else values.amax(1, keepdim=True)
