@@ -39,7 +39,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, OSError) as error:
         print(f"dwda: error: {printable(str(error))}", file=sys.stderr)
         return 1
-    except MemoryError:
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "can't allocate memory" not in str(error):  # torch's
+            raise
         print("dwda: error: out of memory; use a smaller network or table", file=sys.stderr)
         return 1
     except KeyboardInterrupt as stop:

@@ -11,7 +11,6 @@ import torch
 from ..files import atomic_write
 from ..reporting import Logger
 from .common import printable, tensorboard_command
-from .history import Rows
 from .replay import Replay
 
 _MOST_CURVES = 20
@@ -31,14 +30,18 @@ class Charts:
         self.logger = Logger(
             folder / name, resume_at=replay.history.done + 1, names=replay.graph.names
         )
+        self._step = replay.history.done
         self.logger.describe(_DESCRIPTIONS)
         files = {"readings": ", ".join(args.readings), "graph": args.graph or args.positions}
         self.logger.settings({**replay.settings, **files})
 
-    def add(self, rows: Rows) -> None:
-        """Give each curve a point for these rows, which are the latest."""
-        estimator, step = self._replay.estimator, self._replay.history.done
-        ready = estimator.informed.all(1)
+    def add(self, rows_due: int = 1) -> None:
+        """Give each curve a point, if at least this many rows have been run since the last."""
+        estimator, history = self._replay.estimator, self._replay.history
+        if history.done < self._step + rows_due:
+            return
+        rows, ready = history.rows(max(self._step, history.first)), estimator.informed.all(1)
+        self._step = step = history.done
         if not ready.any():
             return
         time = rows.clock[-1] if rows.clock.dtype.kind == "M" else None

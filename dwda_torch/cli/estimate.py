@@ -122,7 +122,8 @@ def _run_rows(
 
     def step(start: int, end: int) -> int:
         stop = min(start + chunk, end)
-        charts.add(replay.advance(readings, start, stop)[0])
+        replay.advance(readings, start, stop)
+        charts.add()
         return stop - start
 
     with charts.logger:

@@ -21,7 +21,8 @@ from .tables import Tables
 
 # Seconds between looks at a file, and the fewest between two pictures.
 _POLL, _REDRAW = 0.05, 60
-_CHUNK = 1024
+# The curves get a point for every `_STRIDE` rows at first, and for any new row within a second.
+_STRIDE, _LONGEST_STRIDE = 10, 1024
 # The picture shows the latest rows, up to this many readings.
 _WINDOW = 100_000
 # A log may come to need these flags, and they give its old lines no other meaning.
@@ -67,7 +68,7 @@ class _Run:
         self._log, self._events, self._stack = log, events, stack
         self._replay: Replay | None = None
         self._picture: Future[None] | None = None
-        self._drawn, self._due = 0, time.monotonic() + _REDRAW / 10
+        self._drawn, self._picture_due, self._point_due = 0, time.monotonic() + _REDRAW / 10, 0.0
         options = {k: v for k, v in reading_options(args).items() if k not in _FREE_OPTIONS}
         self._options = {f"--{name}": value for name, value in options.items()}
         state = progress.state
@@ -103,16 +104,19 @@ class _Run:
         if (replay := self._replay) is None:
             return
         count = len(rows.times) if rows else 0
-        chunk = min(max(count // 20, 1), _CHUNK)
-        for start in range(0, count, chunk):
-            results, ended = replay.advance(rows, start, start + chunk)
-            self._charts.add(results)
-            self._announcer.announce(ended, replay.ongoing())
+        stride = min(max((replay.history.done + count) // 200, _STRIDE), _LONGEST_STRIDE)
+        for start in range(0, count, stride):
+            assert rows is not None
+            self._announcer.announce(replay.advance(rows, start, start + stride), replay.ongoing())
+            self._charts.add(stride)
+        if time.monotonic() > self._point_due:
+            self._point_due = time.monotonic() + 1
+            self._charts.add()
+            self._charts.logger.flush()
         if count or self._log.moved:
             self._log.moved, self._progress.done = False, replay.history.done
             self._progress.save(self._state)
             self._tables.append()
-            self._charts.logger.flush()
             replay.history.forget(max(_WINDOW // len(replay.columns), 100))
         self._redraw(replay)
 
@@ -131,6 +135,7 @@ class _Run:
             self._picture.result()
         if log.feed.reader is not None:
             self._progress.save(self._state)
+        self._charts.add()
         if replay.history.done > replay.history.first:
             self._charts.drawing()()
         if skipped := log.skipped.totals:
@@ -161,10 +166,10 @@ class _Run:
         history, now = replay.history, time.monotonic()
         if (
             self._picture is None
-            and now > self._due
+            and now > self._picture_due
             and history.done > max(self._drawn, history.first)
         ):
-            self._drawn, self._due = history.done, now + _REDRAW
+            self._drawn, self._picture_due = history.done, now + _REDRAW
             self._picture = self._painter.submit(self._charts.drawing())
 
     def _state(self) -> dict[str, Any]:

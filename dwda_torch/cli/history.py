@@ -55,9 +55,14 @@ class History:
 
     def rows(self, start: int) -> Rows:
         """The rows from `start` on."""
-        if len(self._chunks) > 1:
-            self._chunks = [Rows(*map(np.concatenate, zip(*self._chunks, strict=True)))]
-        return Rows(*(part[start - self.first :] for part in self._chunks[0]))
+        # Only the chunks that hold them are joined, so asking for the latest rows stays cheap.
+        i, first = len(self._chunks) - 1, self.done - len(self._chunks[-1].times)
+        while first > start:
+            i -= 1
+            first -= len(self._chunks[i].times)
+        if i < len(self._chunks) - 1:
+            self._chunks[i:] = [Rows(*map(np.concatenate, zip(*self._chunks[i:], strict=True)))]
+        return Rows(*(part[start - first :] for part in self._chunks[i]))
 
     def reports(self, start: int = 0) -> list[Report]:
         """The reports from number `start` on, as far as they are not forgotten."""

@@ -62,8 +62,8 @@ class Replay:
             "graph": digest(graph.edges, graph.delivery),
         }
 
-    def advance(self, readings: Readings, start: int, stop: int) -> tuple[Rows, list[Report]]:
-        """Run these rows of `readings` next. Return their results, and the events that ended."""
+    def advance(self, readings: Readings, start: int, stop: int) -> list[Report]:
+        """Run these rows of `readings` next. Return the events that ended."""
         done, links, n = self.history.done, self._links, len(self.nodes)
         z = self._arrange(readings.values[start:stop])
         padded = np.pad(z, ((0, 0), self._relays, (0, 0)), constant_values=np.nan)
@@ -112,7 +112,7 @@ class Replay:
         names = self.graph.names[: len(self.nodes)]
         return digest(self._arrange(readings.values[:rows]), readings.times[:rows], names)
 
-    def _record(self, readings: Readings, span: slice, trace: Trace) -> tuple[Rows, list[Report]]:
+    def _record(self, readings: Readings, span: slice, trace: Trace) -> list[Report]:
         done, times, values = self.history.done, readings.times[span], readings.values[span]
         z, known = self._arrange(values), self._times
         trace = trace._replace(estimates=trace.estimates.where(trace.informed, torch.nan))
@@ -135,4 +135,4 @@ class Replay:
         )
         self.history.add(rows, reports)
         self._summary.add(~np.isnan(z).all(2), rows.trust, reports)
-        return rows, reports
+        return reports

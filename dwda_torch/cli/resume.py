@@ -62,7 +62,10 @@ class Progress:
         A step that runs several rounds returns their number.
         """
         due = time.monotonic() + 1
-        bar = tqdm(total=rounds, initial=self.done, unit="round", leave=False, mininterval=0.5)
+        # A short run, such as a cron job's, shows no bar.
+        bar = tqdm(
+            total=rounds, initial=self.done, unit="round", leave=False, mininterval=0.5, delay=2
+        )
         with held_signals(self._path is not None) as interrupted, bar:
             while self.done < rounds:
                 count = step(self.done) or 1

@@ -90,8 +90,7 @@ class Announcer:
         self._names, self._file, self._as_json = names, file, as_json
         self._said = {_track(report): {report.event.kind} for report in ongoing}
 
-    def announce(self, ended: Iterable[Report], ongoing: Iterable[Report]) -> bool:
-        """Say what is new, and return whether anything was."""
+    def announce(self, ended: Iterable[Report], ongoing: Iterable[Report]) -> None:
         news = []
         for report in ended:
             if self._said.pop(_track(report), None) is None:
@@ -104,7 +103,6 @@ class Announcer:
                 kinds.add(report.event.kind)
         for stage, report in news:
             print(self._line(stage, report), file=self._file, flush=True)
-        return bool(news)
 
     def _line(self, stage: str, report: Report) -> str:
         event, end = report.event, report.end if stage == "end" else None

@@ -13,12 +13,15 @@ from .diagnosis import diagnose
 from .trace import KINDS, Trace
 
 # An event ends after as many sound readings in a row as it has faulty ones, within these bounds.
-_LEAST_QUIET, _MOST_QUIET = 12, 48
+# A difference of site is a slower thing.
+_LEAST_QUIET, _MOST_QUIET, _DIFFERS_QUIET = 12, 48, 200
 # A value is stuck once it has lasted this many times as long as the sensor's values usually do.
 _STUCK = 5
-# Distrust may outlast a fault. A residual is back to normal when it is below this many usual
-# ones, and as many times smaller than those of the event.
+# A residual is normal below this many usual ones. Distrust may outlast a fault: a normal residual
+# that is as many times smaller than the event's is no part of it.
 _NORMAL = 4
+# A trusted reading with a residual beyond this many usual ones may keep an event from ending.
+_DOUBTFUL = 3
 # The most residuals that an event keeps. A longer one keeps every second, then every fourth...
 _SAMPLE = 256
 
@@ -43,11 +46,13 @@ class Event(NamedTuple):
 
 class _Reading(NamedTuple):
     row: int
-    #: Its number among the sensor's readings.
-    number: int
+    #: Whether it is trusted, though its residual is large.
+    doubtful: bool
     verdict: str
     residual: list[float]
     error: float
+    #: Its number among the sensor's readings.
+    number: int
     usual_error: float
     #: The row since which the value has been the same, for how many readings, and the usual number.
     same_since: int
@@ -76,9 +81,15 @@ class _Stretch:
     @property
     def expiry(self) -> int:
         """The reading with which the event ends, unless it or an earlier one is flagged."""
+        if "differs" in self.verdicts:
+            return self.flagged + _DIFFERS_QUIET
         return self.flagged + min(max(self.count, _LEAST_QUIET), _MOST_QUIET)
 
     def add(self, reading: _Reading) -> None:
+        if reading.doubtful:  # A fault that hovers at the threshold has not ended.
+            if 2 * reading.error * self.count > self.total_error:
+                self.flagged = reading.number
+            return
         self.flagged = reading.number
         stuck = reading.verdict == "frozen" or reading.repeats >= _STUCK * reading.usual_repeats
         normal = reading.error < _NORMAL * self.usual_error
@@ -136,26 +147,33 @@ class Tracker:
         # What a sensor is expected to read includes its lasting difference from the others.
         offset = z - (self._H * estimates[:, :, None]).sum(3)
         residual = np.where(np.isnan(expected), offset, z - expected)
-        facts = self._recall(z, present, present & ~faulty, _largest(residual))
-        numbers, _, _, repeats, _ = facts
+        error = _largest(residual)
+        facts = self._recall(z, present, present & ~faulty, error)
+        numbers, usual_error, _, repeats, _ = facts
         # A sensor that was found frozen stays so until its value changes, whatever the verdicts.
         found = numbers * (faulty & (kinds == KINDS.index("frozen")))
         frozen = present & (numbers - repeats < self._running(np.maximum, "frozen_at", found))
         faulty, kinds = faulty | frozen, np.where(frozen, KINDS.index("frozen"), kinds)
         differs = present & ~faulty & (kinds == KINDS.index("differs"))
+        kinds = np.where(faulty & (kinds == KINDS.index("differs")), 0, kinds)
+        doubtful = present & ~faulty & (error > _DOUBTFUL * usual_error)
 
         ended = []
-        for benign, flagged, residuals in ((False, faulty, residual), (True, differs, offset)):
+        tracks = (False, faulty, faulty | doubtful, residual), (True, differs, differs, offset)
+        for benign, flagged, watched, residuals in tracks:
             sensors = {sensor for sensor, other in self._open if other == benign}
             for sensor in sensors.union(np.flatnonzero(flagged.any(0)).tolist()):
-                rows = np.flatnonzero(flagged[:, sensor])
+                rows = np.flatnonzero(watched[:, sensor])
                 own = residuals[rows, sensor]
-                number, *rest = (fact[rows, sensor].tolist() for fact in facts)
-                verdicts = [KINDS[k] for k in kinds[rows, sensor].tolist()]
-                if not benign:
-                    verdicts = [verdict.replace("differs", "shift") for verdict in verdicts]
-                columns = (rows + self._rows).tolist(), number, verdicts, own.tolist()
-                readings = map(_Reading, *columns, _largest(own).tolist(), *rest)
+                readings = map(
+                    _Reading,
+                    (rows + self._rows).tolist(),
+                    (~flagged[rows, sensor]).tolist(),
+                    [KINDS[kind] for kind in kinds[rows, sensor].tolist()],
+                    own.tolist(),
+                    _largest(own).tolist(),
+                    *(fact[rows, sensor].tolist() for fact in facts),
+                )
                 for expiry, event in self._extend(sensor, benign, readings, numbers[-1, sensor]):
                     ended.append((np.searchsorted(numbers[:, sensor], expiry), event))
         self._rows += len(z)
@@ -193,6 +211,8 @@ class Tracker:
             if stretch is not None and reading.number > stretch.expiry:
                 yield stretch.expiry, stretch.event(sensor)
                 stretch = None
+            if stretch is None and reading.doubtful:
+                continue
             if stretch is None:
                 stretch = _Stretch(
                     reading.row, reading.same_since, reading.number, reading.usual_error
@@ -206,7 +226,7 @@ class Tracker:
     def _recall(
         self, z: np.ndarray, present: np.ndarray, trusted: np.ndarray, error: np.ndarray
     ) -> list[np.ndarray]:
-        """Each reading's number, and the last four fields of `_Reading`, all [rows, n]."""
+        """The last five fields of `_Reading`, each [rows, n]."""
         past, running = self._past, self._running
         known = np.concatenate([past["z"][None], z])
         steps = np.arange(len(known))[:, None, None]

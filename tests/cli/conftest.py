@@ -19,3 +19,10 @@ def dwda(tmp_path, monkeypatch, capsys):
     threads = torch.get_num_threads()
     yield run
     torch.set_num_threads(threads)
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    """Drawing takes most of a short run's time."""
+    monkeypatch.setattr("dwda_torch.cli.charts.Charts.drawing", lambda self: lambda: None)
+    monkeypatch.setattr("dwda_torch.cli.charts.Charts.add", lambda self, rows_due=1: None)

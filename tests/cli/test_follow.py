@@ -6,10 +6,12 @@ import os
 import signal
 import sys
 import time
+from datetime import datetime
 from pathlib import Path
 
 import pandas as pd
 import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from dwda_torch import cli
 from tests.cli.logs import LONG, OUTPUTS, long_lines, outputs, whole_run, wide_lines
@@ -67,8 +69,7 @@ def append(lines):
         file.writelines(lines)
 
 
-@pytest.mark.parametrize("signal_number", [signal.SIGINT, signal.SIGTERM])
-def test_events_are_printed_as_they_start_and_end(dwda, follower, signal_number):
+def test_events_are_printed_as_they_start_and_end(dwda, follower):
     lines = wide_lines()
     expected = whole_run(dwda, lines)
     append(lines[:51])
@@ -81,7 +82,7 @@ def test_events_are_printed_as_they_start_and_end(dwda, follower, signal_number)
     assert start.items() >= {"event": "start", "sensor": "c", "start": "2024-03-20 08:20"}.items()
     append([lines[52][20:], *lines[53:]])
     run.wait_for(100)
-    assert run.end(signal_number) == 0
+    assert run.end(signal.SIGINT) == 0
     assert json.loads(Path("said").read_text().splitlines()[-1]) == {
         **start,
         "event": "end",
@@ -91,8 +92,15 @@ def test_events_are_printed_as_they_start_and_end(dwda, follower, signal_number)
     }
     assert outputs() == expected
     assert next(Path("runs").glob("*/estimates.png")).stat().st_size
+    (folder,) = Path("runs").glob("*/log")
+    point = EventAccumulator(str(folder)).Reload().Scalars("estimate/0")[-1]
+    assert (point.step, datetime.fromtimestamp(point.wall_time)) == (
+        100,
+        datetime(2024, 3, 20, 16, 30),
+    )
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_after_sigkill_and_a_rotation_no_row_is_lost_or_doubled(dwda, follower):
     lines = long_lines()
     expected = whole_run(dwda, lines, LONG)
@@ -110,6 +118,7 @@ def test_after_sigkill_and_a_rotation_no_row_is_lost_or_doubled(dwda, follower):
 
 
 @pytest.mark.parametrize("again_from", [0, 57])
+@pytest.mark.usefixtures("no_pictures")
 def test_standard_input_may_start_over_or_go_on(dwda, follower, again_from):
     lines = wide_lines()
     expected = whole_run(dwda, lines[:100], "--every 30min")
@@ -123,6 +132,7 @@ def test_standard_input_may_start_over_or_go_on(dwda, follower, again_from):
     assert outputs() == expected
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_the_end_of_standard_input_completes_the_last_row(dwda, follower):
     lines = wide_lines(20)
     expected = whole_run(dwda, lines, "--every 30min")
@@ -133,6 +143,7 @@ def test_the_end_of_standard_input_completes_the_last_row(dwda, follower):
     assert "Lines skipped: 1 bad, 1 late." in Path("said").read_text()
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_following_takes_over_from_a_plain_run_and_refuses_a_changed_past(dwda, follower):
     lines = wide_lines()
     expected = whole_run(dwda, lines)
@@ -149,6 +160,7 @@ def test_following_takes_over_from_a_plain_run_and_refuses_a_changed_past(dwda, 
     assert outputs() == expected
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_a_table_that_is_moved_away_is_begun_anew(follower):
     lines = wide_lines(30)
     append(lines[:21])

@@ -10,6 +10,7 @@ from dwda_torch import Estimator
 from tests.cli.logs import LONG, OUTPUTS, long_lines, outputs, whole_run, wide_lines
 
 LINE = f"estimate log.csv {OUTPUTS} --checkpoint run.pt"
+pytestmark = pytest.mark.usefixtures("no_pictures")
 
 
 @pytest.fixture

@@ -51,6 +51,13 @@ def test_flickering_verdicts_are_one_event_and_distant_ones_two():
     ]
 
 
+def test_a_drift_that_hovers_at_the_threshold_is_one_event():
+    z, verdicts = healthy()
+    z[100:, 0] += np.linspace(0, 3, 300)
+    verdicts[150, 0], verdicts[190:, 0] = "spike", "shift"
+    assert [event[:4] for event in events(z, verdicts)] == [(0, 150, 399, "drift")]
+
+
 def test_distrust_that_outlasts_a_fault_is_no_part_of_it():
     z, verdicts = healthy()
     z[100:120, 2] += 30
