@@ -48,7 +48,10 @@ class Verdicts:
         """Judge this round's readings and learn from them. `was` marks the distrusted sensors."""
         now = self._habits.measure(state, seen, told)
         found = self._symptoms.find(state, now, told, was)
-        differs = state["apart"] > self._symptoms.spike * now.spread
+        # It takes less to go on differing than to begin, so that the word does not flicker.
+        limit = self._symptoms.spike * now.spread
+        limit = (limit / constants.HEADROOM).where((state["kind"] == DIFFERS).unsqueeze(1), limit)
+        differs = state["apart"] > limit
         trusted = ~self._convict(state, now, told, found, was, differs)
 
         # Learning slows as suspicion grows, or a slow fault would become the normal.
@@ -90,8 +93,8 @@ class Verdicts:
         state["alone"] = (state["alone"] + heard).masked_fill(witnessed, 0)
         # Unconfirmed, a verdict lasts about as long again as it had lasted.
         lapsed = state["alone"] > state["confirmed"] + constants.WINDOW
-        # Distrusted neighbours can only lift a recent one: then all may have seen one change.
-        judged = witnessed | (heard & (state["confirmed"] < constants.WINDOW))
+        # Just before that, distrusted neighbours can lift it: all may have seen one change.
+        judged = witnessed | (heard & (state["alone"] >= state["confirmed"]))
         faulty = ((faulty & judged) | (was & ~judged)) & ~lapsed
         state["confirmed"] = (state["confirmed"] + witnessed) * faulty
 
