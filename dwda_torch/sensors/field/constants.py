@@ -5,11 +5,13 @@ MEMORY = 2000
 #: The readings in the running means that find a shift or noise, and the weight of a prior.
 WINDOW = 20
 #: The usual errors beyond which a single reading is a fault.
-SPIKE = 5.0
+SPIKE = 5.5
 #: The multiple of the usual at which anything that lasts is abnormal: a mean, steps, repeats.
 LIMIT = 3.0
 #: The usual errors beyond which a slow mean is a drift.
 DRIFT = 1.25
+#: The same for a wrong gain. It is lower, since a change of season seldom looks like one.
+GAIN = 1.0
 #: The multiple of the usual distance between sensors at which no history excuses a reading.
 WILD = 20.0
 #: Evidence is clipped at this multiple of its limit, so that any fault fades in bounded time.

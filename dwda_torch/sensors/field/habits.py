@@ -21,6 +21,7 @@ _OF_A_READING = {
 _OF_A_SENSOR = {
     "count": 0,  # of the readings learned from
     "apart": 0,  # their mean distance from the neighbours' level
+    "jitter": 0,  # the recent mean step of the residual
 }
 
 
@@ -32,10 +33,14 @@ class Reading(NamedTuple):
     #: Which there are, and which of those a recent, trusted neighbour can speak to.
     taken: Tensor
     tested: Tensor
+    #: Whether the sensor [n, 1] has learned from enough readings to have habits.
+    mature: Tensor
     #: The reading less the expected value, the usual size of that, and their ratio.
     residual: Tensor
     scale: Tensor
     score: Tensor
+    #: How far the residual has moved since the last reading.
+    step: Tensor
     #: The usual size, were the neighbours no further apart in this round than lately.
     calm_scale: Tensor
     #: The distance from the neighbours' level, and the usual one between sensors (or infinity).
@@ -57,9 +62,10 @@ class Habits:
     def initial(self) -> dict[str, Tensor]:
         """The state before the first round."""
         (n, p), full = self._deviation.shape, self._deviation.new_full
-        # The smallest step (zero while unknown), the unrest of late, and what is sent as `apart`.
+        # The smallest step (zero while unknown), the unrest of late, the last residual, and what
+        # is sent of `apart`.
         kept = {"resolution": full((n, p), 0), "unrest": full((n, p), 0)}
-        kept["distance"] = full((n, 1), 0)
+        kept |= {"residual": full((n, p), 0), "distance": full((n, 1), 0)}
         own = {name: full((n, p), fill) for name, fill in _OF_A_READING.items()}
         return kept | own | {name: full((n, 1), fill) for name, fill in _OF_A_SENSOR.items()}
 
@@ -74,13 +80,16 @@ class Habits:
         # Student's t to first order, for a scale that rests on `count` readings.
         youth = (constants.SPIKE**2 / 4 / count).exp()
         # Among equal, constant readings, only a long calm makes the first change suspect.
-        youth = youth.masked_fill((grain == 0) & (count < constants.SPIKE**2), torch.inf)
+        mature = count >= constants.HEADROOM * constants.WINDOW
+        youth = youth.masked_fill((grain == 0) & ~mature, torch.inf)
         grain = grain.maximum(rounding)
 
         # No history excuses an error that is far beyond the distance between sensors.
-        error = (state["variance"].sqrt() * told.error).minimum(constants.LIMIT * told.yardstick)
+        error = (state["variance"].sqrt() * told.error).minimum(_ceiling(told))
         lately = state["unrest"].square() + 1
-        scale = (error * lately.addcmul(told.unrest, told.unrest).sqrt()).maximum(grain) * youth
+        # When all sensors get noisier together, none is at fault.
+        least = grain.maximum(told.jitter / constants.HEADROOM)
+        scale = (error * lately.addcmul(told.unrest, told.unrest).sqrt()).maximum(least) * youth
         residual = value - told.expected
         # Far in its tails, Student's t grows as a power of one over the degrees of freedom.
         freedom = (told.voices + told.experience - self._d).clamp_min(TINY)
@@ -89,10 +98,12 @@ class Habits:
             value=value,
             taken=seen.taken,
             tested=seen.taken & (told.voices > 0),
+            mature=mature,
             residual=residual,
             scale=scale,
             score=residual / scale,
-            calm_scale=(error * lately.sqrt()).maximum(grain) * youth,
+            step=(residual - state["residual"]).abs(),
+            calm_scale=(error * lately.sqrt()).maximum(least) * youth,
             apart=((value - told.level).abs() - rounding).clamp_min(0),
             spread=spread * constants.WILD ** (1 / freedom),
             moved=(value - state["good"]).abs(),
@@ -104,14 +115,20 @@ class Habits:
         self, state: dict[str, Tensor], now: Reading, told: Forecast, trusted: Tensor, calm: Tensor
     ) -> None:
         """Take in the readings of the trusted sensors [n, 1], with the weights `calm` [n, p]."""
-        rate = (worst(now.tested) & trusted) / (state["count"] + 1).clamp_max(constants.slow())
-        apart = now.apart.minimum(constants.WILD * now.spread) * now.tested
-        state["apart"] = state["apart"].lerp(worst(apart), rate)
+        state["residual"] = now.residual.where(now.taken, state["residual"])
+        cleared, most = worst(now.tested) & trusted, constants.WILD * now.spread
+        rate = cleared / (state["count"] + 1).clamp_max(constants.slow())
+        state["apart"] = state["apart"].lerp(worst(now.apart.minimum(most) * now.tested), rate)
+        # Distrusted sensors keep this up too, for the case that they are the majority.
+        usual = now.calm_scale.where(now.mature, told.yardstick)
+        step = worst(now.step.minimum(constants.SPIKE * usual) * now.taken)
+        jitter = state["jitter"].lerp(step, 1 / constants.WINDOW)
+        state["jitter"] = jitter.where(worst(now.taken & told.heard), state["jitter"])
 
         count = state["count"] = (state["count"] + worst(calm)).clamp_max(constants.MEMORY)
         rate, moved = calm / (count + TINY), now.moved.nan_to_num(0)
         state["mean"] = state["mean"].lerp(told.level, rate)
-        state["pace"] = state["pace"].lerp(moved, rate)
+        state["pace"] = state["pace"].lerp(moved.minimum(most), rate)
         # A repeated reading says nothing of the error: dry hours would shrink it to zero.
         sound = now.taken & trusted
         stepped = sound & (moved > now.rounding)
@@ -125,8 +142,8 @@ class Habits:
         state["unrest"] = unrest.where(told.heard, state["unrest"])
 
         # Sensors around a faulty one are far from their neighbours too, which must not excuse it.
-        most = (constants.LIMIT * told.yardstick).masked_fill(told.yardstick == 0, torch.inf)
-        distance = state["apart"].minimum(most).maximum(state["pace"]).maximum(state["resolution"])
+        distance = state["apart"].minimum(_ceiling(told))
+        distance = distance.maximum(state["pace"]).maximum(state["resolution"])
         # A single distance may be next to nothing by chance.
         state["distance"] = worst(distance) * (count > 1)
 
@@ -134,6 +151,10 @@ class Habits:
         """Make these sensors [n, 1] start again. At a count of zero, so do their links."""
         for name, fill in (_OF_A_READING | _OF_A_SENSOR).items():
             state[name] = state[name].masked_fill(afresh, fill)
+
+
+def _ceiling(told: Forecast) -> Tensor:
+    return (constants.LIMIT * told.yardstick).masked_fill(told.yardstick == 0, torch.inf)
 
 
 def worst(values: Tensor) -> Tensor:

@@ -40,7 +40,8 @@ class Field(Sums):
         state, width = self.state, self.state["sums"].size(1)
         trust = post.round.agent_state("trust", fill=1.0).unsqueeze(1)
         report = self._reports.announce(state, seen, trust)
-        rows = [self._discount * state["sums"], *report, state["count"], state["distance"]]
+        habits = [state[name] for name in ("count", "distance", "jitter")]
+        rows = [self._discount * state["sums"], *report, *habits]
         past = post.send(torch.cat(rows, dim=1))[:, :width]
 
         heard = self._reports.hear(state, post, post.incoming(slice(width, None)))
@@ -87,7 +88,8 @@ class Field(Sums):
         misfit = (squares.sum(1, keepdim=True) / total).sqrt()
         yardstick = yardstick.amax(1, keepdim=True)
         usual = (concentration.sqrt() / total + self._lag) * yardstick
-        limit = constants.SPIKE * usual.maximum(state["misfit"])
+        habit = state["misfit"].minimum(constants.WILD * yardstick)
+        limit = constants.SPIKE * usual.maximum(habit)
         rate = (gains[:, :1] > 0) / state["count"].clamp(1, constants.WINDOW)
-        state["misfit"] = state["misfit"].lerp(misfit.minimum(limit), rate)
+        state["misfit"] = habit.lerp(misfit.minimum(limit), rate)
         return (limit / misfit).square().square().where((misfit > limit) & (yardstick > 0), 1.0)

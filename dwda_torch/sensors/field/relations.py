@@ -25,6 +25,8 @@ class Forecast(NamedTuple):
     yardstick: Tensor
     #: The distance between sensors that this round's level is judged by.
     spread: Tensor
+    #: The mean size of the recent steps in the neighbours' own residuals, trusted or not.
+    jitter: Tensor
     #: The number of recent, trusted neighbours, and of readings that they have learned from.
     voices: Tensor
     experience: Tensor
@@ -63,8 +65,9 @@ class Relations:
 
         vote, p = heard.vote.expand_as(guess), guess.size(1)
         voices = heard.voices.expand_as(guess)
-        tally = torch.cat([vote, vote > 0, voices, voices * heard.count], dim=1)
-        votes, senders, voices, experience = total(tally).split(p, dim=1)
+        sent = vote > 0
+        tally = torch.cat([vote, sent, voices, voices * heard.count, sent * heard.jitter], dim=1)
+        votes, senders, voices, experience, jitter = total(tally).split(p, dim=1)
         # An agent's own report has half a vote, so that it breaks ties and decides nothing else.
         ballot = vote.index_copy(0, links.loops, votes / (2 * senders + TINY) + TINY)
         values = torch.cat([guess, heard.value, heard.distance.expand_as(guess)], dim=1)
@@ -96,6 +99,7 @@ class Relations:
             level=level,
             yardstick=yardstick,
             spread=spread,
+            jitter=jitter / (senders + TINY),
             voices=voices,
             experience=experience * (yardstick > 0),
             heard=senders > 0,

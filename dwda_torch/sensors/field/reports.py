@@ -32,6 +32,8 @@ class Heard(NamedTuple):
     count: Tensor
     #: The sender's usual distance from its neighbours.
     distance: Tensor
+    #: The size of its residual's recent steps.
+    jitter: Tensor
 
 
 class Reports:
@@ -92,16 +94,16 @@ class Reports:
         return [state["report"], blur, vote, voices, state["age"] + 0.5 < interval]
 
     def hear(self, state: dict[str, Tensor], post: Post, rows: Tensor) -> Heard:
-        """Read the rows [links, k]: the columns of `announce`, then count and distance."""
+        """Read the rows [links, k]: the columns of `announce`, then count, distance and jitter."""
         links, others = post.round.links, post.round.neighbours().unsqueeze(1)
-        report, blur, vote, voices, *rest = rows.split([rows.size(1) - 6, 1, 1, 1, 1, 1, 1], dim=1)
+        report, blur, vote, voices, *rest = rows.split([state["report"].size(1), *[1] * 7], dim=1)
         vote, voices = vote * others, voices * others
         if self._d == 1:
             value = links.spread(self._H[:, :, 0]) * report
         else:
             value, share = self._project(state, post, report, vote * (voices > 0))
+            share = share.masked_fill(links.spread(self.relay), 1)
             vote, voices = vote * share, voices * (share > constants.FLOOR)
-            vote = vote.where(~links.spread(self.relay), rows[:, -5:-4] * others)
         return Heard(value, blur * links.spread(self._squares), vote, voices, *rest)
 
     def pass_on(self, state: dict[str, Tensor], post: Post, heard: Heard) -> None:

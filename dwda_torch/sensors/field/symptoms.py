@@ -35,7 +35,8 @@ class Symptoms:
     def __init__(self, like: Tensor, sensitivity: float) -> None:
         self._like = like
         self.spike, self.wild = constants.SPIKE / sensitivity, constants.WILD / sensitivity
-        self._shift, self._drift = constants.LIMIT / sensitivity, constants.DRIFT / sensitivity
+        self._shift = constants.LIMIT / sensitivity
+        drift, gain = constants.DRIFT / sensitivity, constants.GAIN / sensitivity
         # A limit on a ratio to the usual must stay above one.
         self._ratio = 1 + (constants.LIMIT - 1) / sensitivity
 
@@ -46,7 +47,7 @@ class Symptoms:
         # quantity is high, which a wrong gain moves; the same two, slowly; and of its steps.
         fast, slow = constants.WINDOW, constants.slow()
         self._rates = 1 / column(fast, fast, slow, slow, fast)
-        self._limits = column(self._shift, self._shift, self._drift, self._drift, self._ratio)
+        self._limits = column(self._shift, self._shift, drift, gain, self._ratio)
         self._fast = column(1, 1, 0, 0, 0).bool()
         self._high = constants.HEADROOM * self._limits
         self._low = -self._high
@@ -54,9 +55,8 @@ class Symptoms:
     def initial(self) -> dict[str, Tensor]:
         """The state before the first round."""
         fills = {
-            # The last reading, residual and level of the neighbours.
+            # The last reading, and the neighbours' level then.
             "last": torch.nan,
-            "residual": 0,
             "level": 0,
             # For how long the reading has repeated, the neighbours' level when that began, and
             # the longest that it repeated lately.
@@ -71,17 +71,18 @@ class Symptoms:
 
     def find(self, state: dict[str, Tensor], now: Reading, told: Forecast, was: Tensor) -> Found:
         """Test this round's readings. `was` [n, 1] marks the sensors that were distrusted."""
-        size, step = now.residual.abs(), (now.residual - state["residual"]).abs()
-        state["residual"] = now.residual.where(now.taken, state["residual"])
+        size = now.residual.abs()
         state["onset"] = state["onset"].where(was, size)
         spike = now.score.abs() > self.spike
-        wild = now.apart > self.wild * now.spread + state["resolution"]
-        (shift, gain, drift, slow_gain, noise), suspicion = self._weigh(state, now, told, step)
+        # A site that has long been far off gets that much more room, up to twice the limit.
+        far = self.wild * now.spread
+        wild = now.apart > far + state["resolution"] + state["apart"].minimum(far) * now.mature
+        (shift, gain, drift, slow_gain, noise), suspicion = self._weigh(state, now, told)
         frozen = self._frozen(state, now, told)
 
         # A spike that stays where it was is a shift, and a shift that has grown is a drift.
         sudden = spike | wild
-        shift = shift | gain | (sudden & was & (step < size))
+        shift = shift | gain | (sudden & was & (now.step < size))
         grown = size > constants.HEADROOM * state["onset"]
         kind = (sudden * SPIKE).masked_fill(drift | slow_gain, DRIFT).masked_fill(shift, SHIFT)
         kind = kind.masked_fill(shift & grown, DRIFT).masked_fill(noise, NOISE)
@@ -101,10 +102,10 @@ class Symptoms:
         state["onset"] = state["onset"].masked_fill(afresh, torch.inf)
 
     def _weigh(
-        self, state: dict[str, Tensor], now: Reading, told: Forecast, step: Tensor
+        self, state: dict[str, Tensor], now: Reading, told: Forecast
     ) -> tuple[Tensor, Tensor]:
         """Move the evidence. Return which means are over their limits, and the suspicion."""
-        step, size = step / now.scale, now.score.abs()
+        step, size = now.step / now.scale, now.score.abs()
         signed = torch.stack([now.score, now.score * (told.level - state["mean"]).sign()])
         # What is plainly off needs no slow evidence, which would outlast it.
         news = torch.cat([signed, signed.masked_fill(size > self.spike, 0), step.unsqueeze(0)])
@@ -116,7 +117,7 @@ class Symptoms:
         shares = strength / self._limits
         over = shares > 1
         # A drift counts only while the recent readings bear it out.
-        over[2:4] &= strength[:2] > self._drift
+        over[2:4] &= strength[:2] > self._limits[2:4]
         return over, shares.amax(0)
 
     def _frozen(self, state: dict[str, Tensor], now: Reading, told: Forecast) -> Tensor:

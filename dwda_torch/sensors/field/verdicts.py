@@ -72,7 +72,7 @@ class Verdicts:
         """Start with these sensors [n, 1] distrusted, until they read about what the others do."""
         self._symptoms.presume(state, shifted)
         # Enough of a history that the first readings are tested, not learned.
-        state["count"] = state["count"].masked_fill(shifted, constants.SPIKE**2)
+        state["count"] = state["count"].masked_fill(shifted, constants.HEADROOM * constants.WINDOW)
         state["mean"] = readings / self._deviation
         state["kind"] = state["kind"].masked_fill(shifted[:, 0], SHIFT)
 
@@ -98,18 +98,20 @@ class Verdicts:
         faulty = ((faulty & judged) | (was & ~judged)) & ~lapsed
         state["confirmed"] = (state["confirmed"] + witnessed) * faulty
 
-        known = worst(differs) & (state["count"] > constants.WINDOW)
+        known = worst(differs) & now.mature
         kind = found.kind.where(faulty, known * DIFFERS).to(torch.int8)
         state["kind"] = kind[:, 0].where((judged | lapsed)[:, 0], state["kind"])
         return faulty
 
     def _misled(self, state: dict[str, Tensor], now: Reading, found: Found) -> Tensor:
-        """Which sensors [n, 1] have learned from a fault that was there from the start."""
+        """Which sensors [n, 1] have learned from a fault, their own or another's."""
         wild = found.wild & (state["apart"] > self._symptoms.wild * now.spread)
         dead = found.frozen & (state["resolution"] == 0)
-        # A wild neighbour's first readings leave a distance that the later ones do not bear out.
-        spoilt = state["apart"] > constants.WILD * worst(now.apart.maximum(state["pace"]))
-        return worst((wild | dead | (spoilt & (state["count"] < constants.WINDOW))) & now.tested)
+        # Wild readings from before any test leave distances that the later ones do not bear out.
+        learned = state["apart"].maximum(state["pace"] / constants.WILD)
+        lately = now.apart.maximum(now.moved).maximum(state["resolution"])
+        spoilt = learned > constants.WILD * (constants.WILD**2 * lately).where(now.mature, lately)
+        return worst((wild | dead | (spoilt & (found.kind == 0))) & now.tested)
 
     def _moved(
         self, state: dict[str, Tensor], now: Reading, found: Found, trusted: Tensor, differs: Tensor
