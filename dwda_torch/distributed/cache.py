@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
-from torch import Tensor
+import numpy as np
 
 from ..graphs.links import Links
 
@@ -12,17 +12,17 @@ _ENTRIES, _BYTES = 64, 2**20
 
 
 class IndexCache(Generic[T]):
-    """Results that depend only on a pattern of links and the contents of some index tensors."""
+    """Results that depend only on a pattern of links and the contents of some index arrays."""
 
     def __init__(self) -> None:
         self._links: Links | None = None
         self._known: dict[tuple, T] = {}
         self._bytes = 0
 
-    def get(self, links: Links, indices: list[Tensor], compute: Callable[[], T]) -> T:
+    def get(self, links: Links, indices: list[np.ndarray], compute: Callable[[], T]) -> T:
         if links is not self._links:
             self._links, self._known, self._bytes = links, {}, 0
-        key = tuple(index.numpy().tobytes() for index in indices)
+        key = tuple(index.tobytes() for index in indices)
         if key not in self._known:
             result = compute()
             # The first results and the last are kept: graphs that never repeat would only churn.

@@ -6,6 +6,9 @@ ranks has a group of its own, two threads do the waiting, and deadlines are left
 On the wire a frame is a packet of fixed size, with the header and the start of the body; then the
 rest of the body and the bulk, if any; and after those a trailer. So each receive has exactly the
 size of its message, as gloo needs on macOS and Windows.
+
+gloo never wakes a thread that waits for a message which broke off half way. So the reader waits
+for the small one that comes next: the trailer or, after an EARLY frame, the next packet.
 """
 
 import struct
@@ -24,11 +27,9 @@ from .frames import Frame, FrameQueue, Kind
 from .handshake import Pair
 
 PACKET = 256
-#: The kind, the round, the clock, and the sizes of the body and the bulk.
-HEADER = struct.Struct("<i4x4q")
+#: A frame's kind, round, clock and `early`, and the sizes of its body and its bulk.
+HEADER = struct.Struct("<6q")
 _INLINE = PACKET - HEADER.size
-#: In place of a bulk's size: it is the one that was sent early.
-_SENT_EARLY = -1
 _FOREVER = timedelta(days=3650)
 
 #: Set whenever anything happens on any connection of this process.
@@ -63,9 +64,9 @@ class Connection:
         self._pair, self._other = pair, 1 - pair.group.rank()
         self._outbox, self._inbox, self._follow_ups = outbox, inbox, follow_ups
         self._limit, self._wanted, self._admitted = limit, 0, threading.Condition()
-        # The last bulk sent early, in each direction, until the frame that it belongs to.
-        self._early_out: Tensor | None = None
-        self._early_in: Tensor | None = None
+        #: The last EARLY frame, until the one that it belongs to, and its unfinished receive.
+        self._early: Frame | None = None
+        self._unfinished: list[Any] = []
         self._threads = [
             threading.Thread(target=self._run, args=(work,), name="dwda-connection", daemon=True)
             for work in (self._read, self._write)
@@ -119,96 +120,89 @@ class Connection:
 
     def _write(self) -> None:
         frame = self._outbox.get()
-        body, bulk = frame.body, frame.bulk
-        size, bulk_size = (0 if part is None else len(part) for part in (body, bulk))
-        if bulk is not None and bulk is self._early_out:
-            bulk, bulk_size = None, _SENT_EARLY
-        if frame.kind != Kind.HEARTBEAT:
-            self._early_out = bulk if frame.kind == Kind.EARLY else None
-        packet = bytearray(PACKET)
-        HEADER.pack_into(packet, 0, frame.kind, frame.round, frame.clock, size, bulk_size)
-        if body is not None:
-            packet[HEADER.size : HEADER.size + min(size, _INLINE)] = body.numpy()[:_INLINE].data
-        self._move(self._pair.group.send, [_tensor(packet), *_rest(body, bulk)])
+        body, bulk_size = frame.body or b"", 0 if frame.bulk is None else frame.bulk.numel()
+        header = HEADER.pack(
+            frame.kind, frame.round, frame.clock, frame.early, len(body), bulk_size
+        )
+        packet = bytearray(header + body[:_INLINE]).ljust(PACKET, b"\0")
+        _wait(self._start(self._pair.group.send, [_tensor(packet), *_rest(frame)]))
 
     def _read(self) -> None:
         packet = bytearray(PACKET)
-        self._move(self._pair.group.recv, [_tensor(packet)])
-        kind, round, clock, size, bulk_size = HEADER.unpack_from(packet)
-        if not 0 <= kind < len(Kind) or min(round, clock, size, bulk_size - _SENT_EARLY) < 0:
+        _wait(self._unfinished + self._start(self._pair.group.recv, [_tensor(packet)]))
+        self._unfinished = []
+        kind, round, clock, early, size, bulk_size = fields = HEADER.unpack_from(packet)
+        if min(fields) < 0 or kind >= len(Kind):
             self.close("sent a malformed frame")
         elif kind in (Kind.FINISHED, Kind.FAILED):
             self.finished = kind == Kind.FINISHED
             self.close("has finished" if self.finished else "has stopped with an error")
-        else:
-            self._await_admission(size + max(bulk_size, 0))
-            body, bulk = self._payload(packet, size, bulk_size)
-            self._deliver(Frame(Kind(kind), round, clock, body, bulk))
+        elif size + bulk_size <= self._limit or self._await_admission(size + bulk_size):
+            body = packet[HEADER.size : HEADER.size + size].ljust(size, b"\0") or None
+            frame = Frame(Kind(kind), round, clock, body, self._room(bulk_size), early)
+            self._unfinished = self._start(self._pair.group.recv, _rest(frame))
+            self._deliver(frame)
 
-    def _await_admission(self, size: int) -> None:
+    def _await_admission(self, size: int) -> bool:
         with self._admitted:
             self._wanted = size
-            if size > self._limit:
-                activity.set()
+            activity.set()
             self._admitted.wait_for(lambda: self.ended or size <= self._limit)
             self._wanted = 0
-        if self.ended:
-            raise ConnectionError
+        return not self.ended
 
-    def _payload(
-        self, packet: bytearray, size: int, bulk_size: int
-    ) -> tuple[Tensor | None, Tensor | None]:
-        body = bulk = None
-        if size:
-            body = allocate(size)
-            body.numpy()[:_INLINE] = memoryview(packet)[HEADER.size : HEADER.size + size]
-        if bulk_size > 0:
-            # Ranks in step are at most a round apart, so they never hold more than two bulks.
-            self._early_in = None
-            self._inbox.shed(keep=1)
-            bulk = allocate(bulk_size)
-        self._move(self._pair.group.recv, _rest(body, bulk))
-        if bulk_size != _SENT_EARLY:
-            return body, bulk
-        return (None, None) if self._early_in is None else (body, self._early_in)
+    def _room(self, size: int) -> Tensor | None:
+        if not size:
+            return None
+        # Ranks in step are at most a round apart, so they never hold more than two bulks.
+        self._early = None
+        self._inbox.shed(keep=1)
+        return allocate(size)
 
     def _deliver(self, frame: Frame) -> None:
-        self.received += 1
         if frame.kind == Kind.EARLY:
-            self._early_in = frame.bulk
+            self._early = frame
             return
+        _wait(self._unfinished)
+        self._unfinished = []
         if frame.kind == Kind.FOLLOW_UP:
             self._follow_ups.put(frame._replace(bulk=None))
         elif frame.kind != Kind.HEARTBEAT:
-            self._early_in = None
+            early, self._early = self._early, None
+            if frame.early and early and early.early == frame.early:
+                frame = frame._replace(bulk=early.bulk)
+            if frame.early and frame.bulk is None:  # Its bulk gave way in the sender's queue.
+                frame = frame._replace(body=None)
             self._inbox.put(frame)
+        self.received += 1
         activity.set()
 
-    def _move(self, operation: Callable[..., Any], parts: list[Tensor]) -> None:
-        """Send or receive these tensors, in order."""
+    def _start(self, operation: Callable[..., Any], parts: list[Tensor]) -> list[Any]:
         try:
-            started = [operation([part], self._other, 0) for part in parts]
-            # gloo never wakes a thread that waits for a message which broke off half way. So wait
-            # for the trailer first: if that has come, so has all before it.
-            for work in reversed(started):
-                work.wait(_FOREVER)
+            return [operation([part], self._other, 0) for part in parts]
         except RuntimeError as error:
             raise ConnectionError from error
 
 
 def wire_size(frame: Frame) -> int:
-    """The bytes that a frame takes, if its bulk has not been sent early."""
-    rest = 0 if frame.body is None else max(len(frame.body) - _INLINE, 0)
-    rest += 0 if frame.bulk is None else len(frame.bulk)
-    return PACKET + rest + (rest > 0)
+    """The bytes that a frame takes."""
+    return PACKET + sum(part.numel() for part in _rest(frame))
 
 
-def _rest(body: Tensor | None, bulk: Tensor | None) -> list[Tensor]:
+def _wait(started: list[Any]) -> None:
+    try:
+        for work in reversed(started):  # If the last has come, so have all before it.
+            work.wait(_FOREVER)
+    except RuntimeError as error:
+        raise ConnectionError from error
+
+
+def _rest(frame: Frame) -> list[Tensor]:
     """What follows a frame's packet."""
-    parts = [body[_INLINE:]] if body is not None and len(body) > _INLINE else []
-    parts += [] if bulk is None else [bulk]
-    return [*parts, _tensor(bytearray(1))] if parts else []
+    parts = [_tensor(frame.body, _INLINE)] if frame.body and len(frame.body) > _INLINE else []
+    parts += [] if frame.bulk is None else [frame.bulk]
+    return [*parts, _tensor(bytearray(1))] if parts and frame.kind != Kind.EARLY else parts
 
 
-def _tensor(data: bytearray) -> Tensor:
-    return torch.frombuffer(data, dtype=torch.uint8)
+def _tensor(data: bytearray, start: int = 0) -> Tensor:
+    return torch.frombuffer(data, dtype=torch.uint8, offset=start)

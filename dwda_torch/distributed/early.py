@@ -1,10 +1,12 @@
 """Hiding the exchange: large rows leave as a step ends, and travel behind the next forward pass."""
 
-from weakref import WeakKeyDictionary, ref
+from weakref import WeakKeyDictionary, WeakValueDictionary, ref
 
+import numpy as np
+import torch
 from torch import Tensor
 
-from .messages import Blocks, pack_bulk
+from .messages import Blocks, bulky, pack_bulk
 from .partition import Outgoing, Route
 
 # Rows leave early only after so many right forecasts in a row, as a wrong one wastes traffic.
@@ -18,31 +20,56 @@ class Bulks:
     """
 
     def __init__(self) -> None:
-        self.clear()
+        self._lent: WeakValueDictionary[int, np.ndarray] = WeakValueDictionary()
+        self._clear()
 
-    def clear(self) -> None:
-        self._blocks: list[tuple[str, ref[Tensor], int]] = []
-        self._packed: dict[bytes, Tensor | None] = {}
+    def early(self, outgoing: dict[int, Outgoing], blocks: Blocks) -> dict[int, Tensor]:
+        """The bulk for each rank that has one, in the next round if the blocks stay as they are."""
+        self._clear()
+        # A tensor made in inference mode does not count the writes to it.
+        if any(block.is_inference() for block in blocks.values()):
+            return {}
+        self._blocks, self._stamp = list(blocks.values()), _stamp(blocks)
+        return self._pack(outgoing, blocks, lend=True)
 
-    def pack(self, outgoing: dict[int, Outgoing], blocks: Blocks) -> dict[int, Tensor]:
-        """The bulk for each rank that has one."""
-        if not self._unchanged(blocks):
-            self.clear()
-            # A tensor made in inference mode does not count the writes to it.
-            if not any(block.is_inference() for block in blocks.values()):
-                self._blocks = [(name, ref(b), b._version) for name, b in blocks.items()]
-        for out in outgoing.values():
-            if out.key not in self._packed:
-                self._packed[out.key] = pack_bulk(out.rows, blocks)
-        bulks = {rank: self._packed[out.key] for rank, out in outgoing.items()}
-        return {rank: bulk for rank, bulk in bulks.items() if bulk is not None}
+    def final(self, outgoing: dict[int, Outgoing], blocks: Blocks) -> dict[int, Tensor]:
+        """The bulk for each rank that has one in this round."""
+        if self._packed and self._stamp != _stamp(blocks):
+            self._clear()
+        bulks = self._pack(outgoing, blocks, lend=False)
+        self._clear()
+        return bulks
 
-    def _unchanged(self, blocks: Blocks) -> bool:
-        return len(blocks) == len(self._blocks) and all(
-            blocks.get(name) is block and block is not None and block._version == version
-            for name, known, version in self._blocks
-            for block in [known()]
-        )
+    def is_lent(self, block: Tensor) -> bool:
+        """Whether a frame on its way still reads this block's own memory."""
+        return block.data_ptr() in self._lent
+
+    def _clear(self) -> None:
+        self._packed: dict[bytes, Tensor] = {}
+        # They are held so that no other tensor can take their ids.
+        self._blocks: list[Tensor] = []
+        self._stamp: list[tuple[str, int, int]] = []
+
+    def _pack(self, outgoing: dict[int, Outgoing], blocks: Blocks, lend: bool) -> dict[int, Tensor]:
+        for rows, agents, *_ in outgoing.values():
+            if agents in self._packed or not (large := bulky(rows.numel(), blocks)):
+                continue
+            whole = len(large) == 1 and large[0].size(0) == rows.numel()
+            if lend and whole and large[0].is_cpu and large[0].is_contiguous():
+                # It has nearly always arrived before the next round writes here, so needs no copy.
+                lease = self._lent[large[0].data_ptr()] = (
+                    large[0].numpy().reshape(-1).view(np.uint8)
+                )
+                self._packed[agents] = torch.from_numpy(lease)
+            else:
+                self._packed[agents] = pack_bulk(rows, large)
+        packed = self._packed
+        return {rank: packed[out.agents] for rank, out in outgoing.items() if out.agents in packed}
+
+
+def _stamp(blocks: Blocks) -> list[tuple[str, int, int]]:
+    """It changes when a block is replaced or written to."""
+    return [(k, id(v), -1 if v.is_inference() else v._version) for k, v in blocks.items()]
 
 
 class Forecast:

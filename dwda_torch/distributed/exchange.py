@@ -11,10 +11,10 @@ from ..weights import Round, WeightRule
 from .cache import IndexCache
 from .early import Bulks
 from .mass import gather_shares
-from .messages import Blocks, Message, most_bytes, pack_body, pack_follow_up
+from .messages import Blocks, Head, Message, layout, most_bytes, pack_body, pack_follow_up
 from .pairing import Pairing
 from .partition import Outgoing, Partition, Route
-from .receiver import Receiver
+from .receiver import Receiver, sound_rows
 from .rejoin import Rejoin
 from .rows import Rows, locate, senders
 from .synchronizer import Outcome, Payload, Synchronizer
@@ -35,7 +35,7 @@ class Exchange:
             Receiver(partition, rule, reuse),
             Rejoin(partition, rule.screens),
         )
-        self._bulks = Bulks()
+        self.bulks = Bulks()
         self._sources: IndexCache[tuple[Tensor, Tensor]] = IndexCache()
         #: Whether any rows have been large enough to be worth sending early.
         self.bulky = False
@@ -47,7 +47,7 @@ class Exchange:
         self._receiver.forget()
         self._rejoin.pending = 0
         #: Each rank's last follow-up, and its round.
-        self._follow_ups: dict[int, tuple[int, Tensor]] = {}
+        self._follow_ups: dict[int, tuple[int, bytearray]] = {}
 
     def begin(self, round: Round, route: Route, sending: Tensor | None) -> None:
         """Take down the links of the ranks that are down, and count those that are left.
@@ -61,7 +61,9 @@ class Exchange:
             round.up = alive if round.up is None else round.up & alive
         self._heard, self._sending = route.sources & present, sending
         self._outgoing = self._listeners(route, present)
-        sent = sum((out.degree for out in self._outgoing.values()), route.degree)
+        sent = route.out_degree
+        for rank in route.outgoing.keys() - self._outgoing.keys():
+            sent = sent - route.outgoing[rank].degree
         round.degrees = round.in_degree(), sent.to(round.source.device, round.dtype)
 
     def deliver(
@@ -74,9 +76,10 @@ class Exchange:
                 return math.inf
             return most_bytes(len(self._partition.agents_of(rank)), note, blocks)
 
-        outcome = self._synchronizer.trade(self._payloads(note, blocks), limit)
+        sound = sound_rows(blocks)
+        outcome = self._synchronizer.trade(self._payloads(note, blocks, sound is not None), limit)
         usable, others = self._receiver.read(outcome, self._heard, note, blocks)
-        lost = self._rejoin.take_up(outcome.missed, blocks, usable, len(self._heard))
+        lost = self._rejoin.take_up(outcome.missed, sound, blocks, usable, len(self._heard))
         if lost is not None:  # Their gradients belong to the rows that are gone.
             kept = ~lost.to(note.device)
             round.active = kept if round.active is None else round.active & kept
@@ -111,9 +114,9 @@ class Exchange:
     def send_early(self, route: Route, blocks: Blocks) -> None:
         """Send the large rows of a round that will probably have these links and blocks."""
         listeners = self._listeners(route, self._synchronizer.present(()))
-        self._synchronizer.send_early(self._bulks.pack(listeners, blocks))
+        self._synchronizer.send_early(self.bulks.early(listeners, blocks))
 
-    def _kept(self, rank: int, round: int) -> Tensor | None:
+    def _kept(self, rank: int, round: int) -> bytearray | None:
         sent, body = self._follow_ups.get(rank, (None, None))
         return body if sent == round else None
 
@@ -122,19 +125,19 @@ class Exchange:
             return {}
         return {rank: out for rank, out in route.outgoing.items() if rank in present}
 
-    def _payloads(self, note: Tensor, blocks: Blocks) -> dict[int, Payload]:
+    def _payloads(self, note: Tensor, blocks: Blocks, overflows: bool) -> dict[int, Payload]:
         """A message for each rank that hears this one, with only the rows that it hears."""
-        bulks = self._bulks.pack(self._outgoing, blocks)
-        self._bulks.clear()
+        bulks, checksum = self.bulks.final(self._outgoing, blocks), layout(blocks)
         self.bulky |= bool(bulks)
         payloads: dict[int, Payload] = {}
         for rank, out in self._outgoing.items():
-            common = out.rows, out.agents, note, blocks, self.pairing.history(rank)
+            head = Head(checksum, out.rows.numel(), self.pairing.history(rank), overflows)
+            numbers = out.agents
             if self._rule.conserves_mass:
-                account = self._receiver.accounts.give(rank, note[:, 0] * out.degree.to(note))
-                payloads[rank] = pack_body(*common, out.links, account), bulks.get(rank)
-            else:
-                payloads[rank] = pack_body(*common), bulks.get(rank)
+                name, total = self._receiver.accounts.give(rank, note[:, 0] * out.degree.to(note))
+                head = head._replace(account=name, total=total, links=len(out.links) // 16)
+                numbers += out.links
+            payloads[rank] = pack_body(head, numbers, out.rows, note, blocks), bulks.get(rank)
         return payloads
 
     def _link(self, round: Round, outcome: Outcome, usable: list[Message]) -> None:

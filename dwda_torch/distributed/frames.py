@@ -33,9 +33,11 @@ class Frame(NamedTuple):
     round: int = 0
     #: A Lamport clock, which orders the rounds of all the optimizers in a job.
     clock: int = 0
-    #: Bytes. Neither may change once the frame is sent.
-    body: Tensor | None = None
+    #: Bytes. Neither may change while the frame is on its way.
+    body: bytearray | None = None
     bulk: Tensor | None = None
+    #: If positive: the number of this EARLY frame, or of the one that had this frame's bulk.
+    early: int = 0
 
 
 class FrameQueue:
@@ -43,37 +45,43 @@ class FrameQueue:
 
     def __init__(self) -> None:
         self._frames: deque[Frame] = deque(maxlen=4 * SLACK)
-        self._changed = threading.Condition()
+        self._lock = threading.Lock()
+        self._filled = threading.Condition(self._lock)
 
     def __bool__(self) -> bool:
         return bool(self._frames)
 
     def put(self, frame: Frame) -> None:
-        with self._changed:
+        with self._lock:
             self._frames.append(frame)
-            self._changed.notify()
+            self._filled.notify()
 
     def get(self) -> Frame:
         """The oldest frame, as soon as there is one."""
-        with self._changed:
-            self._changed.wait_for(self.__bool__)
+        with self._lock:
+            self._filled.wait_for(self.__bool__)
             return self._frames.popleft()
 
     def peek(self) -> list[Frame]:
-        with self._changed:
+        with self._lock:
             return list(self._frames)
+
+    def newest(self) -> int:
+        """The highest round of any frame; zero if there is none."""
+        with self._lock:
+            return max([frame.round for frame in self._frames], default=0)
 
     def take_before(self, round: int) -> list[Frame]:
         """The frames up to the first of this round or a later one."""
         taken = []
-        with self._changed:
+        with self._lock:
             while self._frames and self._frames[0].round < round:
                 taken.append(self._frames.popleft())
         return taken
 
     def take(self, round: int) -> Frame | None:
         """The first frame of this round, if there is one. Those before it are dropped."""
-        with self._changed:
+        with self._lock:
             for place, frame in enumerate(self._frames):
                 if frame.round == round:
                     for _ in range(place + 1):
@@ -83,7 +91,7 @@ class FrameQueue:
 
     def shed(self, keep: int) -> None:
         """Of the frames with a bulk, all but the newest `keep` lose their message."""
-        with self._changed:
+        with self._lock:
             heavy = [place for place, frame in enumerate(self._frames) if frame.bulk is not None]
             for place in heavy[:-keep]:
                 self._frames[place] = self._frames[place]._replace(body=None, bulk=None)

@@ -35,7 +35,7 @@ class Accounts:
 
     def settle(self, message: Message) -> None:
         """Scale a message's shares, in place, to all that its sender has given since the last."""
-        name, total = message.account
+        name, total = message.head.account, message.head.total
         mass = _total(message.note[message.rows(), 0])
         known, seen = self._seen.get(message.rank, (None, 0.0))
         seen = seen if known == name else total - mass
@@ -88,14 +88,14 @@ def gather_shares(
     rows = links.sender[places].long()
     shares, start = [(places, rows, note[rows, 0])], links.n
     for message in usable:
-        senders, receivers = partition.own_numbers(message.links).to(note.device)
+        senders, receivers = partition.own_numbers(torch.from_numpy(message.links)).to(note.device)
         places, known = find(links.keys, receivers * links.size + senders)
         rows = message.rows()
         places = places.where(known & takes[places], links.loops[receivers])
         shares.append((places, start + rows, message.note[rows, 0]))
         start += len(message.agents)
     for message in others:
-        receivers = partition.own_numbers(message.links[1]).to(note.device)
+        receivers = partition.own_numbers(torch.from_numpy(message.links[1])).to(note.device)
         shares.append((links.loops[receivers], receivers, message.note[message.rows(), 0]))
     everyone = torch.arange(links.n, device=note.device)
     shares += [(links.loops, everyone, refund) for refund in refunds]

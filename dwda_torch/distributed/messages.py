@@ -7,6 +7,7 @@ import math
 import struct
 import zlib
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -18,12 +19,28 @@ Blocks = dict[str, Tensor]
 
 #: From this many bytes on, the rows of a block travel in the bulk.
 BULKY = 2**16
-#: The layout, the numbers of agents and of links, the pairing's history and push-sum's account.
-HEAD = struct.Struct("<4q2d")
+_HEAD = struct.Struct("<3q?7x2dq")
 
 
 class MalformedError(ValueError):
     """Bytes that are no message. The text says what is wrong with them."""
+
+
+class Head(NamedTuple):
+    """What a body starts with."""
+
+    #: The checksum that `layout` gives of the sender's blocks.
+    layout: int
+    #: The number of rows.
+    rows: int
+    #: The sender's hash of the rounds that the two ranks have paired.
+    history: int = 0
+    #: Whether the sender has found rows of its own that overflow.
+    overflows: bool = False
+    #: For push-sum: the name and the sum of the sender's account, and the number of links.
+    account: float = 0.0
+    total: float = 0.0
+    links: int = 0
 
 
 @dataclass
@@ -32,21 +49,19 @@ class Message:
 
     rank: int
     round: int
-    layout: int
-    agents: Tensor
+    head: Head
+    agents: np.ndarray
+    #: For push-sum, the links [2, k] that were each given a share.
+    links: np.ndarray
     note: Tensor
     #: Empty if the sender has another layout than this rank.
     blocks: Blocks
-    #: For push-sum, the links [2, k] that were each given a share, and the sender's account.
-    links: Tensor
-    account: tuple[float, float]
-    history: int
     #: Which rows do not overflow; None if all.
     sound: Tensor | None = None
 
     def rows(self) -> Tensor:
         """The row of each link's sender."""
-        return torch.searchsorted(self.agents, self.links[0]).to(self.note.device)
+        return torch.from_numpy(self.agents.searchsorted(self.links[0])).to(self.note.device)
 
 
 def layout(blocks: Blocks) -> int:
@@ -54,68 +69,64 @@ def layout(blocks: Blocks) -> int:
     return zlib.crc32(str([(k, v.size(1), v.itemsize) for k, v in blocks.items()]).encode())
 
 
-def pack_bulk(rows: Tensor, blocks: Blocks) -> Tensor | None:
-    """These rows of the large blocks, if there are any."""
-    large = [block for block in blocks.values() if _is_bulky(len(rows), block)]
-    if not large:
-        return None
-    bulk = allocate(sum(_padded(len(rows) * _row_bytes(block)) for block in large))
-    cursor = _Cursor(bulk, writing=True)
-    for block in large:
-        place = cursor.next((len(rows), block.size(1)), block.dtype)
-        if len(rows) < len(block) and block.is_cpu:
+def bulky(count: int, blocks: Blocks) -> list[Tensor]:
+    """The blocks of which `count` rows travel in the bulk."""
+    return [block for block in blocks.values() if _is_bulky(count, block)]
+
+
+def pack_bulk(rows: Tensor, blocks: list[Tensor]) -> Tensor:
+    """A copy of these rows of the bulky blocks."""
+    count, size = rows.numel(), 0
+    for block in blocks:
+        size = _aligned(size) + count * _row_bytes(block)
+    bulk = allocate(size)
+    cursor = _Cursor(bulk.numpy().data, writing=True)
+    for block in blocks:
+        place = cursor.tensor(count, block)
+        if count < block.size(0) and block.is_cpu:
             torch.index_select(block, 0, rows, out=place)
         else:
             place.copy_(_chosen(rows, block))
     return bulk
 
 
-def pack_body(
-    rows: Tensor,
-    agents: Tensor,
-    note: Tensor,
-    blocks: Blocks,
-    history: int = 0,
-    links: Tensor | None = None,
-    account: tuple[float, float] = (0.0, 0.0),
-) -> Tensor:
-    """These rows of the note and of the small blocks. `agents` has their numbers in the graph."""
-    small = [note, *(block for block in blocks.values() if not _is_bulky(len(rows), block))]
-    parts = [agents, *([] if links is None else [links]), *(_chosen(rows, part) for part in small)]
-    width = 0 if links is None else links.size(1)
-    return _joined(HEAD.pack(layout(blocks), len(rows), width, history, *account), parts)
+def pack_body(head: Head, numbers: bytes, rows: Tensor, note: Tensor, blocks: Blocks) -> bytearray:
+    """These rows of the note and of the small blocks, after the `numbers` of agents and links."""
+    small = [note, *(block for block in blocks.values() if not _is_bulky(head.rows, block))]
+    return _joined(_HEAD.pack(*head) + numbers, [_chosen(rows, part) for part in small])
 
 
 def unpack(
-    rank: int, round: int, body: Tensor, bulk: Tensor | None, note: Tensor, blocks: Blocks
+    rank: int, round: int, body: bytearray, bulk: Tensor | None, note: Tensor, blocks: Blocks
 ) -> Message:
     """Read a message whose rows are like those of `note` and `blocks`, onto their devices."""
-    if len(body) < HEAD.size:
+    if len(body) < _HEAD.size:
         raise MalformedError("is too short")
-    theirs, count, width, history, name, total = HEAD.unpack_from(body.numpy().data)
-    if count < 1 or width < 0:
+    head = Head(*_HEAD.unpack_from(body))
+    if head.rows < 1 or head.links < 0:
         raise MalformedError("has an impossible number of rows")
-    small, large = _Cursor(body, HEAD.size), _Cursor(bulk)
-    agents, links = small.next((count,), torch.int64), small.next((2, width), torch.int64)
-    heard, found = small.rows(count, note), {}
-    if theirs == layout(blocks):
-        for key, own in blocks.items():
-            found[key] = (large if _is_bulky(count, own) else small).rows(count, own)
-        if not (small.at_end and large.at_end):
-            raise MalformedError("is too long")
-    return Message(rank, round, theirs, agents, heard, found, links, (name, total), history)
+    small = _Cursor(memoryview(body)[_HEAD.size :])
+    large = _Cursor(memoryview(b"") if bulk is None else bulk.numpy().data)
+    agents, links = small.numbers(head.rows), small.numbers(2 * head.links).reshape(2, -1)
+    heard, found = small.tensor(head.rows, note).to(note.device), {}
+    if head.layout == layout(blocks):
+        for name, own in blocks.items():
+            cursor = large if _is_bulky(head.rows, own) else small
+            found[name] = cursor.tensor(head.rows, own).to(own.device)
+        small.finish()
+        large.finish()
+    return Message(rank, round, head, agents, links, heard, found)
 
 
-def pack_follow_up(rows: Tensor, values: Tensor) -> Tensor:
+def pack_follow_up(rows: Tensor, values: Tensor) -> bytearray:
     return _joined(bytes(8), [_chosen(rows, values)])  # A body cannot be empty.
 
 
-def unpack_follow_up(body: Tensor, count: int, like: Tensor) -> Tensor:
-    cursor = _Cursor(body, 8)
-    values = cursor.rows(count, like)
-    if not cursor.at_end:
-        raise MalformedError("is too long")
-    return values
+def unpack_follow_up(body: bytearray, count: int, like: Tensor) -> Tensor:
+    cursor = _Cursor(memoryview(body)[8:])
+    values = cursor.tensor(count, like)
+    cursor.finish()
+    return values.to(like.device)
 
 
 def most_bytes(count: int, note: Tensor, blocks: Blocks) -> int:
@@ -124,52 +135,57 @@ def most_bytes(count: int, note: Tensor, blocks: Blocks) -> int:
 
 
 class _Cursor:
-    """Tensors that are views of consecutive bytes, each starting at a multiple of eight."""
+    """Views of consecutive bytes, each of which starts at a multiple of eight."""
 
-    def __init__(self, data: Tensor | None, start: int = 0, writing: bool = False) -> None:
-        self._data = np.empty(0, np.uint8) if data is None else data.numpy()
-        self._place, self._writing = start, writing
+    def __init__(self, data: memoryview, writing: bool = False) -> None:
+        self._data, self._place, self._writing = data, 0, writing
 
-    @property
-    def at_end(self) -> bool:
-        return self._place == len(self._data)
+    def numbers(self, count: int) -> np.ndarray:
+        return np.frombuffer(self._next(8 * count), np.int64)
 
-    def next(self, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
-        start = self._place
-        end = start + math.prod(shape) * dtype.itemsize
-        self._place = _padded(end)
-        if self._place > len(self._data):
+    def tensor(self, count: int, like: Tensor) -> Tensor:
+        shape, data = (count, *like.shape[1:]), self._next(count * _row_bytes(like))
+        if not data:
+            return torch.empty(shape, dtype=like.dtype, device="cpu")
+        return torch.frombuffer(data, dtype=like.dtype).view(shape)
+
+    def finish(self) -> None:
+        if self._place != len(self._data):
+            raise MalformedError("is too long")
+
+    def _next(self, size: int) -> memoryview:
+        start = _aligned(self._place)
+        if start + size > len(self._data):
             raise MalformedError("is too short")
         if self._writing:  # Send no stray memory.
-            self._data[end : self._place] = 0
-        if start == end:
-            return torch.empty(shape, dtype=dtype, device="cpu")
-        return torch.frombuffer(self._data[start:end], dtype=dtype).view(shape)
-
-    def rows(self, count: int, like: Tensor) -> Tensor:
-        return self.next((count, *like.shape[1:]), like.dtype).to(like.device)
+            self._data[self._place : start] = bytes(start - self._place)
+        self._place = start + size
+        return self._data[start : self._place]
 
 
-def _joined(head: bytes, parts: list[Tensor]) -> Tensor:
-    data = allocate(len(head) + sum(_padded(part.nbytes) for part in parts))
-    data.numpy()[: len(head)] = memoryview(head)
-    cursor = _Cursor(data, len(head), writing=True)
+def _joined(start: bytes, parts: list[Tensor]) -> bytearray:
+    data = bytearray(start)
     for part in parts:
-        cursor.next(part.shape, part.dtype).copy_(part)
+        data += bytes(-len(data) % 8)
+        # NumPy has no bfloat16.
+        plain = part.view(torch.int16) if part.dtype == torch.bfloat16 else part
+        data += plain.numpy(force=True).tobytes()
     return data
 
 
 def _chosen(rows: Tensor, values: Tensor) -> Tensor:
-    return values if len(rows) == len(values) else values.index_select(0, rows.to(values.device))
+    if rows.numel() == values.size(0):
+        return values
+    return values.index_select(0, rows.to(values.device))
 
 
 def _is_bulky(count: int, block: Tensor) -> bool:
-    return count * _row_bytes(block) >= BULKY
+    return count * block.size(1) * block.itemsize >= BULKY
 
 
 def _row_bytes(values: Tensor) -> int:
     return math.prod(values.shape[1:]) * values.itemsize
 
 
-def _padded(size: int) -> int:
-    return -(-size // 8) * 8
+def _aligned(place: int) -> int:
+    return -(-place // 8) * 8

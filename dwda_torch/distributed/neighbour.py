@@ -75,7 +75,9 @@ class Neighbour:
         self._silence = 0.0
         self._missed_at = -math.inf
         self._on_time = False
+        #: The bulk that was last sent early, which need not be sent again, and how many were.
         self._early: Tensor | None = None
+        self._sent_early = 0
         self._connection: Connection | None = None
         self._offer: Pair | None = None
         self._error: Exception | None = None
@@ -109,10 +111,14 @@ class Neighbour:
     def send(self, frame: Frame) -> None:
         """Queue a frame. If there is no connection yet, it waits for the first."""
         self.last_sent = time.monotonic()
-        repeated = frame.bulk is self._early
-        self.bytes_sent += wire_size(frame._replace(bulk=None) if repeated else frame)
-        if frame.kind != Kind.HEARTBEAT:
-            self._early = frame.bulk if frame.kind == Kind.EARLY else None
+        if frame.kind == Kind.EARLY:
+            self._early, self._sent_early = frame.bulk, self._sent_early + 1
+            frame = frame._replace(early=self._sent_early)
+        elif frame.kind not in (Kind.HEARTBEAT, Kind.FOLLOW_UP):
+            if frame.bulk is not None and frame.bulk is self._early:
+                frame = frame._replace(bulk=None, early=self._sent_early)
+            self._early = None
+        self.bytes_sent += wire_size(frame)
         self._outbox.put(frame)
         if frame.bulk is not None:
             # In step there are at most this round's, the next one's, and a correction of that.

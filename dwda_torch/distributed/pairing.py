@@ -29,7 +29,7 @@ class Pairing:
         for rank in unpaired:  # The other side may not know; this tells it.
             self.histories[rank] = secrets.randbelow(_PRIME)
         for rank, message in whole.items():
-            if message.history != self.history(rank):
+            if message.head.history != self.history(rank):
                 unpaired.add(rank)
                 self.histories[rank] = 0
             self.histories[rank] = (self.history(rank) * _BASE + round) % _PRIME

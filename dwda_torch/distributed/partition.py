@@ -13,12 +13,11 @@ from ..graphs.links import Links
 class Outgoing(NamedTuple):
     """What goes to one other rank."""
 
-    #: The agents that it hears, sorted; their rows on this rank; and the same as a key.
-    agents: Tensor
+    #: The rows that it hears, sorted, and their agents as a message states them.
     rows: Tensor
-    key: bytes
-    #: The links [2, k] that it hears them on, and how many of those each agent has [n].
-    links: Tensor
+    agents: bytes
+    #: The links [2, k] that it hears them on, likewise, and how many of those each agent has [n].
+    links: bytes
     degree: Tensor
 
 
@@ -37,9 +36,14 @@ class Route:
     #: To how many agents of this rank each one sends [n], itself included.
     degree: Tensor
 
-    @property
+    @cached_property
     def ranks(self) -> set[int]:
         return self.sources | set(self.outgoing)
+
+    @cached_property
+    def out_degree(self) -> Tensor:
+        """To how many agents of all ranks each one sends [n], itself included."""
+        return sum((out.degree for out in self.outgoing.values()), self.degree)
 
     @cached_property
     def whole(self) -> Links:
@@ -95,8 +99,8 @@ class Partition:
 
     def _outgoing(self, links: Tensor) -> Outgoing:
         agents = links[0].unique()
-        rows = self.own_numbers(agents)
-        return Outgoing(agents, rows, rows.numpy().tobytes(), links, self._degree(links))
+        stated = agents.numpy().tobytes(), links.numpy().tobytes()
+        return Outgoing(self.own_numbers(agents), *stated, self._degree(links))
 
     def _degree(self, links: Tensor) -> Tensor:
         return torch.bincount(self.own_numbers(links[0]), minlength=len(self.agents))

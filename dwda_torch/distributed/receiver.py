@@ -55,11 +55,13 @@ class Receiver:
         # nobody listens, so its message is kept for a round that does.
         for rank in sorted(sources & self._latest.keys()):
             message = self._latest[rank] if self._reuse else self._latest.pop(rank)
-            if message.layout == ours and (self._reuse or message.round >= outcome.round - SLACK):
+            if message.head.layout == ours and (
+                self._reuse or message.round >= outcome.round - SLACK
+            ):
                 usable.append(message)
         return usable, others
 
-    def read_follow_up(self, rank: int, body: Tensor | None, count: int, like: Tensor) -> Tensor:
+    def read_follow_up(self, rank: int, body: bytearray | None, count: int, like: Tensor) -> Tensor:
         """A rank's `count` rows of a follow-up; zeros if it is lost."""
         try:
             if body is not None:
@@ -81,18 +83,19 @@ class Receiver:
 
     def _check_numbers(self, message: Message) -> None:
         theirs, ours = self._partition.agents_of(message.rank), self._partition.agents
-        agents = message.agents.numpy()
-        if agents[0] < theirs.start or agents[-1] >= theirs.stop or any(agents[1:] <= agents[:-1]):
+        agents = message.agents
+        ordered = len(agents) == 1 or (agents[1:] > agents[:-1]).all()
+        if not (ordered and theirs.start <= agents[0] and agents[-1] < theirs.stop):
             raise MalformedError("names agents that are not its own")
         if self._rule.conserves_mass:
-            senders, receivers = message.links.numpy()
+            senders, receivers = message.links
             known = np.isin(senders, agents) & (receivers >= ours.start) & (receivers < ours.stop)
             if not (len(known) and known.all()):
                 raise MalformedError("names links that do not join the two ranks")
 
     def _has_layout(self, message: Message, ours: int, outcome: Outcome) -> bool:
         rank = message.rank
-        if message.layout == ours:
+        if message.head.layout == ours:
             self._strange.pop(rank, None)
             return True
         # A few such rounds are normal: a rank that skipped a step adds a group a round earlier.
@@ -110,10 +113,11 @@ class Receiver:
 
     def _check_rows(self, message: Message) -> bool:
         """Mark the rows that overflow, and return whether any is left."""
-        message.sound = sound_rows(message.blocks)
+        if message.head.overflows or self._rule.screens:  # An honest sender has looked already.
+            message.sound = sound_rows(message.blocks)
         if message.sound is None:
             return True
-        agents = listing(message.agents[~message.sound].tolist())
+        agents = listing(message.agents[~message.sound.numpy()].tolist())
         what = f"rows of agents {agents} that are NaN, infinite or overflowing"
         self._warn(message.rank, "overflow", what)
         return bool(message.sound.any())

@@ -8,7 +8,6 @@ from .frames import SLACK
 from .messages import Blocks, Message
 from .neighbour import log
 from .partition import Partition
-from .receiver import sound_rows
 
 
 class Rejoin:
@@ -27,16 +26,21 @@ class Rejoin:
         self.pending = 0
 
     def take_up(
-        self, missed: bool, blocks: Blocks, usable: list[Message], sources: int
+        self,
+        missed: bool,
+        sound: Tensor | None,
+        blocks: Blocks,
+        usable: list[Message],
+        sources: int,
     ) -> Tensor | None:
         """Overwrite the rows that are of no use, and return their mask if there are any.
 
         Args:
             missed: Whether this rank has just jumped over many rounds.
+            sound: Which of its rows do not overflow; None if all.
             sources: How many ranks this round listened to.
         """
         self.pending = SLACK if missed else max(self.pending - 1, 0)
-        sound = sound_rows(blocks)
         if sound is not None:
             self._warn(sound)
         elif not self.pending:

@@ -83,6 +83,7 @@ class RemoteNetwork(Network):
 
     def mix(self, round: Round, name: str, discount: float = 1.0, recycle: bool = False) -> Tensor:
         rows, own = round.received, self._own[name]
+        recycle = recycle and not self._exchange.bulks.is_lent(own)
         matrix = round.matrix(self.weights_for(round, name, discount))
         if isinstance(rows, Rows) and rows.are_single(name):
             return rows.mix_single(name, matrix, in_place=recycle)
@@ -145,7 +146,7 @@ class RemoteNetwork(Network):
         if not isinstance(edge_index, Tensor):
             edge_index = as_edge_index(edge_index, self._partition.total)[0]
         edges = checked_edges(edge_index, self._partition.total).cpu()
-        return self._routes.get(self.links, [edges], lambda: self._split(edges))
+        return self._routes.get(self.links, [edges.numpy()], lambda: self._split(edges))
 
     def _split(self, edges: Tensor) -> tuple[Route, Links, Tensor]:
         total = self._partition.total

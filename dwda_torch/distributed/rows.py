@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -37,7 +38,7 @@ class Rows(Mapping[str, Tensor]):
 
     def are_single(self, name: str) -> bool:
         """Whether each piece is one row."""
-        return all(len(piece) == 1 for piece in self._pieces[name])
+        return all(piece.size(0) == 1 for piece in self._pieces[name])
 
     def are_large(self, name: str) -> bool:
         return name not in self._tables and self._pieces[name][0].numel() >= LARGE
@@ -73,18 +74,22 @@ class Rows(Mapping[str, Tensor]):
         return out
 
 
-def senders(message: Message) -> Tensor:
+def senders(message: Message) -> np.ndarray:
     """The agent of each row of a message, or -1 for a row that is dropped."""
-    return message.agents if message.sound is None else message.agents.where(message.sound, -1)
+    if message.sound is None:
+        return message.agents
+    return np.where(message.sound.numpy(), message.agents, -1)
 
 
-def locate(partition: Partition, links: Links, agents: list[Tensor]) -> tuple[Tensor, Tensor]:
+def locate(partition: Partition, links: Links, agents: list[np.ndarray]) -> tuple[Tensor, Tensor]:
     """Each link's row, given each message's `senders`, and whether it has one.
 
     A link without one points at its receiver's.
     """
     own = torch.arange(links.n, device="cpu")
-    remote = (partition.own_numbers(each).where(each >= 0, -1) for each in agents)
+    remote = (
+        partition.own_numbers(each).where(each >= 0, -1) for each in map(torch.from_numpy, agents)
+    )
     rows, found = find(torch.cat([own, *remote]).to(links.sender), links.sender)
     return rows.to(links.sender.dtype).where(found, links.receiver), found
 

@@ -22,7 +22,7 @@ from .rendezvous import Rendezvous, require_reached
 from .world import Patience, poll
 
 #: The body and the bulk of a frame.
-Payload = tuple[Tensor | None, Tensor | None]
+Payload = tuple[bytearray | None, Tensor | None]
 #: The seconds that closing gives a goodbye after an error, and then the threads.
 _LINGER = 1.0
 
@@ -120,13 +120,13 @@ class Synchronizer:
         return outcome
 
     def follow_up(
-        self, round: int, bodies: dict[int, Tensor], wanted: dict[int, int]
-    ) -> dict[int, Tensor]:
+        self, round: int, bodies: dict[int, bytearray], wanted: dict[int, int]
+    ) -> dict[int, bytearray]:
         """Send the second message of a round, and collect those of the `wanted` ranks' rounds."""
         for other in self._present():
             if other.rank in bodies:
                 other.send(Frame(Kind.FOLLOW_UP, round, body=bodies[other.rank]))
-        found: dict[int, Tensor] = {}
+        found: dict[int, bytearray] = {}
 
         def behind() -> list[Neighbour]:
             late = []
@@ -218,7 +218,7 @@ class Synchronizer:
         for other in self.neighbours.values():
             for frame in other.inbox.take_before(self.round):
                 self._read(other, frame, outcome)
-            if all(frame.round < self.round for frame in other.inbox.peek()):
+            if other.inbox.newest() < self.round:
                 behind.append(other)
         return behind
 
@@ -248,7 +248,7 @@ class Synchronizer:
             if frame := other.inbox.take(self.round):
                 self._read(other, frame, outcome)
                 clocks[other.rank] = frame.clock
-            if frame or any(later.round > self.round for later in other.inbox.peek()):
+            if frame or other.inbox.newest() > self.round:
                 outcome.answered.add(other.rank)
             other.note_pace(other.rank in outcome.answered or other.round >= self.round - 1)
             if other.broken:
@@ -267,7 +267,7 @@ class Synchronizer:
         return claims[(len(claims) - 1) // 2 if self._wary else -1] if claims else 0
 
     def _newest(self) -> int:
-        return self._agreed(lambda other: max((f.round for f in other.inbox.peek()), default=0))
+        return self._agreed(lambda other: other.inbox.newest())
 
     def _far_ahead(self, other: Neighbour) -> list[Frame]:
         return [frame for frame in other.inbox.peek() if frame.round > self.round + SLACK]

@@ -1,27 +1,36 @@
-"""A training step across processes, beside DistributedDataParallel and, if installed, decent-dp.
+"""Training across processes: time, memory, many tensors and a slow rank.
 
-The model is an MLP of a million float32 parameters, the batch 64, and each rank has one thread.
-All methods take plain SGD steps. DWDA and decent-dp have one partner a round, on a ring.
+The time of a step is set beside DistributedDataParallel and, if installed, decent-dp. The model is
+an MLP of a million float32 parameters, the batch 64, and each rank has one thread. All methods take
+plain SGD steps. DWDA and decent-dp have one partner a round, on a ring.
 """
 
 import argparse
 import itertools
 import os
 import statistics
+import sys
 import time
 from collections.abc import Callable
 from importlib.util import find_spec
+from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 from torch.multiprocessing.spawn import start_processes
 
-from dwda_torch import DWDA, Metropolis, graphs
+from dwda_torch import DWDA, Metropolis, PushSum, Trust, graphs
 from dwda_torch.distributed import Peers
-from experiments.benchmarks.timing import Work, report
+from experiments.benchmarks.timing import Work
 
 LR, BATCH = 0.01, 64
+PLAIN: dict[str, Any] = {"schedule": "constant", "weights": Metropolis(), "average": False}
+
+
+def show(*cells: object) -> None:
+    if dist.get_rank() == 0:
+        print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
 def mlp(width: int) -> nn.Module:
@@ -51,9 +60,9 @@ def pairs(n: int, shift: int) -> Tensor:
     return torch.cat([half, half.flip(0)], dim=1)
 
 
-def dwda(width: int, peers: Peers, one_partner: bool, **options: object) -> Work:
+def dwda(width: int, peers: Peers, one_partner: bool, **options: Any) -> Work:
     model, n = mlp(width), dist.get_world_size()
-    opt = DWDA(model.parameters(), peers, lr=LR, **options)  # type: ignore[arg-type]
+    opt = DWDA(model.parameters(), peers, lr=LR, **options)
     turns = itertools.cycle([pairs(n, 0), pairs(n, 1)] if one_partner else [None])
     return training(model, lambda: opt.step(edge_index=next(turns)))
 
@@ -74,8 +83,9 @@ def decent(width: int) -> Work:
     return training(model, lambda: None, clear=False)
 
 
-def race(turns: int, calls: int, works: dict[str, Work]) -> dict[str, float]:
+def race(quick: bool, works: dict[str, Work]) -> dict[str, float]:
     """As `timing.race`, but with counts fixed beforehand, which all ranks must share."""
+    turns, calls = (1, 4) if quick else (15, 20)
     times: dict[str, list[float]] = {name: [] for name in works}
     for _ in range(1 + turns):
         for name, work in works.items():
@@ -88,49 +98,129 @@ def race(turns: int, calls: int, works: dict[str, Work]) -> dict[str, float]:
     return {name: statistics.median(values[1:]) for name, values in times.items()}
 
 
-def run(rank: int, n: int, port: int, quick: bool) -> None:
-    os.environ.update(LOCAL_WORLD_SIZE=str(n), LOGURU_LEVEL="WARNING")
-    torch.set_num_threads(1)
-    dist.init_process_group("gloo", store=dist.TCPStore("127.0.0.1", port), rank=rank, world_size=n)
-    width, turns, calls = (16, 1, 4) if quick else (680, 15, 20)
-    plain = {"schedule": "constant", "weights": Metropolis(), "average": False}
+def speed(n: int, quick: bool) -> None:
+    width = 16 if quick else 680
     setups = {
-        "DWDA": (True, plain),
+        "DWDA": (True, PLAIN),
         "DWDA, its defaults": (True, {}),
-        "DWDA, all ring links": (False, plain),
+        "DWDA, all ring links": (False, PLAIN),
     }
     peers = {name: Peers(graphs.cycle(n)) for name in setups}
     works = {name: dwda(width, peers[name], one, **more) for name, (one, more) in setups.items()}
     works["DDP"] = ddp(width)
     if find_spec("decent_dp"):
         works["decent-dp"] = decent(width)
-    seconds = race(turns, calls, works)
-    if rank == 0:
-        size = sum(param.numel() for param in mlp(width).parameters())
-        print(f"\n{n} ranks, {size:,} parameters")
-        for name, value in seconds.items():
-            sent = peers[name].bytes_sent // peers[name].rounds if name in peers else None
-            traffic = f"{sent:,} bytes sent a rank and round" if sent else ""
-            print(f"| {name} | {1000 * value:.2f} ms | {traffic} |")
-        for name, most in (("DDP", 1.0), ("decent-dp", 1.1)):
-            if name in seconds:
-                report(f"DWDA / {name}, {n} ranks", seconds["DWDA"] / seconds[name], most=most)
-            else:
-                print(f"{name} is not installed")
+    seconds = race(quick, works)
+    for name, value in seconds.items():
+        sent = peers[name].bytes_sent // peers[name].rounds if name in peers else None
+        traffic = f"{sent:,} bytes a rank and round" if sent else ""
+        ratio = "" if name in peers else f"DWDA takes {seconds['DWDA'] / value:.2f} of it"
+        show(f"{n} ranks", name, f"{1000 * value:.2f} ms", traffic or ratio)
     for each in peers.values():
         each.close()
+
+
+def parameters(tensors: int, entries: int) -> list[Tensor]:
+    params = [torch.randn(entries // tensors).requires_grad_() for _ in range(tensors)]
+    for param in params:
+        param.grad = torch.randn_like(param)
+    return params
+
+
+def many_tensors(n: int, quick: bool) -> None:
+    """The optimizer's step alone, on the same entries in 200 tensors and in one."""
+    for entries in (20_000,) if quick else (20_000, 1_000_000):
+        for label, options in (("constant step", PLAIN), ("defaults", {})):
+            with Peers(graphs.cycle(n)) as peers:
+                opts = {str(k): DWDA(parameters(k, entries), peers, **options) for k in (1, 200)}
+                seconds = race(quick, {name: opt.step for name, opt in opts.items()})
+            one, many = (f"{1000 * value:.2f} ms" for value in seconds.values())
+            ratio = f"{seconds['200'] / seconds['1']:.2f}"
+            show(f"{entries:,} entries, {label}", f"one tensor {one}", f"200 tensors {many}", ratio)
+
+
+def memory(n: int, quick: bool, options: dict[str, Any], max_wait: float | None) -> None:
+    """How far the peak of resident memory rises above that of the parameters and gradients."""
+    import resource
+
+    def peak() -> int:
+        unit = 1 if sys.platform == "darwin" else 1024
+        return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+    def train(params: list[Tensor], rounds: int) -> None:
+        with Peers(graphs.cycle(n), max_wait=max_wait) as peers:
+            opt = DWDA(params, peers, lr=LR, **options)
+            while peers.rounds < rounds:
+                opt.step()
+                time.sleep(0.05 if peers.rank else 0.25 if max_wait is not None else 0)
+
+    train(parameters(8, 8), 2)  # The code that this loads is no copy of the model.
+    entries = 2**16 if quick else 2**24
+    params, before = parameters(8, entries), peak()
+    train(params, 3 if quick else 30)
+    copies = torch.tensor((peak() - before) / (4 * entries))
+    dist.all_reduce(copies, dist.ReduceOp.MAX)
+    label = f"{options['weights']!r}" + ("" if max_wait is None else ", max_wait and a slow rank")
+    show(f"{min(n - 1, 2)} neighbours", label, f"{copies:.1f} copies of the model")
+
+
+def slow_rank(n: int, quick: bool) -> None:
+    """Each rank has its own target, and sleeps in place of a forward pass; the last one longer."""
+    targets, rank, pause = torch.tensor([1.0, 2.0, 3.0, 10.0]), dist.get_rank(), 0.02
+    rounds = 4 if quick else 400
+    for factor, max_wait in ((1, None), (5, None), (5, pause / 2)):
+        x = torch.zeros(100_000, requires_grad=True)
+        with Peers(graphs.cycle(n), max_wait=max_wait) as peers:
+            opt, steps = DWDA([x], peers, lr=0.05, **PLAIN), 0
+            start = time.perf_counter()
+            while peers.rounds < rounds:
+                time.sleep(pause * (factor if rank == n - 1 else 1))
+                x.grad = x.detach() - targets[rank]
+                opt.step()
+                steps += 1
+            step = torch.tensor((time.perf_counter() - start) / steps * (rank < n - 1))
+        result = x.detach().mean() / n
+        dist.all_reduce(step, dist.ReduceOp.MAX)
+        dist.all_reduce(result)
+        label = f"one rank {factor} times as slow, max_wait={max_wait}"
+        show(label, f"the others' step {1000 * step:.1f} ms", f"result {result:.2f}, optimum 4")
+
+
+def run(rank: int, n: int, port: int, part: Callable[..., None], *args: object) -> None:
+    os.environ.update(LOCAL_WORLD_SIZE=str(n), LOGURU_LEVEL="WARNING")
+    torch.set_num_threads(1)
+    dist.init_process_group("gloo", store=dist.TCPStore("127.0.0.1", port), rank=rank, world_size=n)
+    part(n, *args)
     dist.destroy_process_group()
 
 
+def launch(n: int, part: Callable[..., None], *args: object) -> None:
+    store = dist.TCPStore("127.0.0.1", 0, is_master=True, wait_for_workers=False)
+    start_processes(run, (n, store.port, part, *args), nprocs=n, start_method="forkserver")
+
+
 def main() -> None:
+    parts = ["speed", "tensors", "memory", "slow"]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="small sizes; targets do not apply")
-    quick = parser.parse_args().quick
+    parser.add_argument("--quick", action="store_true", help="small sizes, only to see it run")
+    parser.add_argument("--only", choices=parts, help="run one part")
+    args = parser.parse_args()
+    quick, chosen = args.quick, [args.only] if args.only else parts
     # The ranks are forked from one server, which does the slow imports once.
-    torch.multiprocessing.set_forkserver_preload(["dwda_torch.optim", "dwda_torch.distributed"])
-    for n in (2,) if quick else (2, 4):
-        store = dist.TCPStore("127.0.0.1", 0, is_master=True, wait_for_workers=False)
-        start_processes(run, (n, store.port, quick), nprocs=n, start_method="forkserver")
+    modules = ["torch._dynamo", "dwda_torch.optim", "dwda_torch.distributed"]
+    torch.multiprocessing.set_forkserver_preload(modules)
+    if "speed" in chosen:
+        for n in (2,) if quick else (2, 4):
+            launch(n, speed, quick)
+    if "tensors" in chosen:
+        launch(2, many_tensors, quick)
+    if "memory" in chosen:  # A process has only one peak, so each case needs new ones.
+        cases = [(2, Metropolis(), None), (4, Metropolis(), None), (4, Trust(), None)]
+        cases += [(4, PushSum(), None), (4, Metropolis(), 0.01)]
+        for n, rule, max_wait in cases[:1] if quick else cases:
+            launch(n, memory, quick, {**PLAIN, "weights": rule}, max_wait)
+    if "slow" in chosen:
+        launch(2 if quick else 4, slow_rank, quick)
 
 
 if __name__ == "__main__":

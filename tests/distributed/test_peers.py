@@ -174,12 +174,21 @@ def test_a_message_returns_the_rows_it_was_given(widths, chosen):
     types = [torch.float32, torch.float64]
     blocks = {str(k): torch.randn(5, w, dtype=types[k % 2]) for k, w in enumerate(widths)}
     note, rows, links = torch.randn(5), torch.tensor(sorted(chosen)), torch.tensor([[11], [3]])
-    body = messages.pack_body(rows, rows + 10, note, blocks, 4, links, (7.0, 0.1))
-    bulk = messages.pack_bulk(rows, blocks)
+    head = messages.Head(messages.layout(blocks), len(rows), 4, True, 7.0, 0.1, 1)
+    numbers = (rows + 10).numpy().tobytes() + links.numpy().tobytes()
+    body, large = (
+        messages.pack_body(head, numbers, rows, note, blocks),
+        messages.bulky(len(rows), blocks),
+    )
+    bulk = messages.pack_bulk(rows, large) if large else None
     m = messages.unpack(1, 2, body, bulk, note, blocks)
-    found = m.agents, m.note, m.blocks, m.links, m.account, m.history
-    expected = rows + 10, note[rows], {k: b[rows] for k, b in blocks.items()}, links, (7.0, 0.1), 4
-    torch.testing.assert_close(found, expected, rtol=0, atol=0)
+    assert (m.head, m.agents.tolist(), m.links.tolist()) == (
+        head,
+        (rows + 10).tolist(),
+        [[11], [3]],
+    )
+    expected = note[rows], {k: b[rows] for k, b in blocks.items()}
+    torch.testing.assert_close((m.note, m.blocks), expected, rtol=0, atol=0)
     assert not messages.unpack(1, 2, body, bulk, note, {**blocks, "other": torch.ones(5, 1)}).blocks
 
 
