@@ -60,6 +60,7 @@ class Exchange:
             alive = ~self._partition.links_from(round.links, gone)
             round.up = alive if round.up is None else round.up & alive
         self._heard, self._sending = route.sources & present, sending
+        self._down = self._synchronizer.neighbours.keys() - present
         self._outgoing = self._listeners(route, present)
         sent = route.out_degree
         for rank in route.outgoing.keys() - self._outgoing.keys():
@@ -147,6 +148,5 @@ class Exchange:
             links, agents, lambda: locate(self._partition, links, agents)
         )
         round.up = found if round.up is None else round.up & found
-        down = self._synchronizer.neighbours.keys() - outcome.present
-        if ranks := self.pairing.unpaired(outcome.round, self._heard | down, usable):
+        if ranks := self.pairing.unpaired(outcome.round, self._heard | self._down, usable):
             round.unpaired = self._partition.links_from(links, ranks)

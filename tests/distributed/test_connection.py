@@ -1,0 +1,188 @@
+"""One connection and one neighbour, mostly on a stand-in for gloo that is as strict as libuv's."""
+
+import gc
+import os
+import re
+import threading
+import time
+from pathlib import Path
+from queue import SimpleQueue
+
+import pytest
+import torch
+
+from dwda_torch import DWDA, graphs
+from dwda_torch.distributed import Peers, connection
+from dwda_torch.distributed.connection import HEADER, PACKET, Connection, wire_size
+from dwda_torch.distributed.frames import SLACK, Frame, FrameQueue, Kind
+from dwda_torch.distributed.handshake import Pair
+from dwda_torch.distributed.neighbour import TRANSITIONS
+from dwda_torch.distributed.world import poll
+
+
+def eventually(done):
+    assert poll(done, time.monotonic() + 60)
+
+
+class Work:
+    def __init__(self, finish=lambda: None):
+        self.wait = lambda _: finish()
+
+
+class StrictGroup:
+    """A receive must have exactly the size of its message."""
+
+    def __init__(self, incoming, outgoing):
+        self.incoming, self.outgoing, self.posted, self.sent = incoming, outgoing, [], 0
+
+    def rank(self):
+        return 0
+
+    def send(self, tensors, *_):
+        self.sent += len(tensors[0])
+        self.outgoing.put(tensors[0].clone())
+        return Work()
+
+    def recv(self, tensors, _, tag):
+        if tag:  # How a connection is cut.
+            self.incoming.put(None), self.outgoing.put(None)
+            return Work()
+        self.posted.append(tensors[0])
+        return Work(self.fill)
+
+    def fill(self):
+        while self.posted:
+            if (message := self.incoming.get()) is None:
+                raise RuntimeError("closed")
+            assert len(message) == len(self.posted[0])
+            self.posted.pop(0).copy_(message)
+
+
+class End:
+    def __init__(self, incoming, outgoing):
+        self.group = StrictGroup(incoming, outgoing)
+        self.outbox, self.inbox, self.follow_ups = FrameQueue(), FrameQueue(), FrameQueue()
+        queues = self.outbox, self.inbox, self.follow_ups
+        self.connection = Connection(Pair(self.group, None), *queues, limit=10_000)
+
+
+@pytest.fixture
+def ends():
+    there, back = SimpleQueue(), SimpleQueue()
+    both = End(back, there), End(there, back)
+    yield both
+    for end in both:
+        end.connection.close()
+        assert end.connection.error is None
+
+
+def noise(size):
+    return torch.randint(256, (size,), dtype=torch.uint8)
+
+
+def test_frames_of_any_size_need_no_receive_longer_than_its_message(ends):
+    sender, receiver = ends
+    inline, total = PACKET - HEADER.size, 0
+    for round, size in enumerate([0, 1, inline - 1, inline, inline + 1, 5000, 3]):
+        for bulk in (None, noise(77)):
+            frame = Frame(Kind.ROUND, round, 9, bytearray(noise(size).tolist()) or None, bulk)
+            sender.outbox.put(frame)
+            eventually(lambda: receiver.inbox or receiver.connection.ended)
+            found, total = receiver.inbox.take(round), total + wire_size(frame)
+            assert found[:4] == frame[:4]
+            assert found.bulk is None if bulk is None else torch.equal(found.bulk, bulk)
+    assert sender.group.sent == total
+
+
+def test_an_early_bulk_joins_only_the_frame_that_names_it(ends):
+    sender, receiver = ends
+    first, second, body = noise(100), noise(100), bytearray(b"note")
+    for round, named in ((1, 1), (2, 7)):
+        sender.outbox.put(Frame(Kind.EARLY, bulk=first if round == 1 else second, early=round))
+        sender.outbox.put(Frame(Kind.HEARTBEAT))
+        sender.outbox.put(Frame(Kind.ROUND, round, body=body, early=named))
+    eventually(lambda: receiver.inbox.newest() == 2)
+    joined, lost = receiver.inbox.peek()
+    assert joined.body == body and torch.equal(joined.bulk, first)
+    assert lost.body is None and lost.bulk is None
+
+
+def test_an_inbox_that_nobody_reads_stays_bounded(ends):
+    sender, receiver = ends
+    for round in range(1, 101):
+        sender.outbox.put(Frame(Kind.ROUND, round, body=bytearray(1), bulk=noise(1000)))
+        eventually(lambda round=round: receiver.inbox.newest() == round)
+    frames = receiver.inbox.peek()
+    assert len(frames) <= 4 * SLACK
+    assert [frame.round for frame in frames if frame.bulk is not None] == [99, 100]
+
+
+@pytest.mark.parametrize("fields", [(99, 0, 0, 0, 0, 0), (0, -1, 0, 0, 0, 0), (0, 1, 0, 0, 0, -5)])
+def test_a_malformed_header_ends_the_connection(ends, fields):
+    packet = bytearray(HEADER.pack(*fields)).ljust(PACKET, b"\0")
+    ends[1].group.incoming.put(torch.frombuffer(packet, dtype=torch.uint8))
+    eventually(lambda: ends[1].connection.ended)
+    assert ends[1].connection.ended == "sent a malformed frame"
+
+
+@pytest.mark.parametrize("limit", [10_000, 30_000])
+def test_a_frame_over_the_limit_waits_for_a_higher_one_or_a_refusal(ends, limit):
+    sender, receiver = ends
+    sender.outbox.put(Frame(Kind.ROUND, 1, bulk=noise(20_000)))
+    eventually(lambda: receiver.connection._wanted)
+    receiver.connection.admit(limit)
+    receiver.connection.refuse_oversized()
+    eventually(lambda: receiver.inbox or receiver.connection.ended)
+    assert bool(receiver.inbox) == (limit > 20_000) != bool(receiver.connection.ended)
+
+
+def resources():
+    gc.collect()
+    return threading.active_count(), len(os.listdir("/proc/self/fd"))
+
+
+def die_in_mid_message(board, rank):
+    peers = Peers(graphs.path(2), timeout=60)
+    x = torch.zeros(2**25, requires_grad=True)
+    DWDA([torch.zeros(1, requires_grad=True)], Peers([[], []]))  # It opens the store.
+    before = resources()
+    opt = DWDA([x], peers, schedule="constant", average=False)
+    if rank == 1:
+        board.post("pid", os.getpid())
+        opt.step()
+        time.sleep(1000)
+    victim, buffers, allocate = board.wait("pid"), [], connection.allocate
+
+    def marked(size):
+        buffers.append(allocate(size).fill_(1))
+        return buffers[-1]
+
+    def kill():
+        eventually(lambda: buffers)
+        while buffers[0][0]:
+            time.sleep(0)
+        os.kill(victim, 9)
+
+    connection.allocate = marked
+    (killer := threading.Thread(target=kill)).start()
+    opt.step()
+    killer.join()
+    broke_off = bool(buffers[0][-1])
+    peers.close()
+    return broke_off, before, resources()
+
+
+@pytest.mark.skipif(not Path("/proc/self/fd").exists(), reason="it counts sockets in /proc")
+def test_a_neighbour_killed_in_mid_message_leaks_no_thread_or_socket(job):
+    job.launch(2, die_in_mid_message)
+    broke_off, before, after = job.results([0])[0]
+    if not broke_off:
+        pytest.skip("the whole message came before the signal")
+    assert after == before
+
+
+def test_the_architecture_page_lists_the_state_machine():
+    page = (Path(__file__).parents[2] / "docs" / "architecture.md").read_text()
+    drawn = set(re.findall(r"^ +(\w+) --> (\w+): (\w+)", page, re.MULTILINE))
+    table = {(s.name, to.name, e.name) for s, row in TRANSITIONS.items() for e, to in row.items()}
+    assert drawn == table
