@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -44,7 +45,7 @@ def run(args: argparse.Namespace) -> None:
     if args.plot is not None and Path(args.plot).suffix.lower() not in (".png", ".svg", ".pdf"):
         raise ValueError(f"{args.plot}: unknown picture format; end it in .png, .svg or .pdf")
     check_outputs([args.plot], [None if args.graph in FAMILIES else args.graph])
-    graph = graph_from_source(args.graph, args)
+    graph = graph_from_source(args.graph, args, most_links=math.inf)
     edges, names = torch.from_numpy(graph.edges), graph.names
     limit_threads(edges.size(1))
     lost = cut_off(edges, len(names))
@@ -110,8 +111,6 @@ class _Core:
         return _range(*self._hops)
 
     def gap(self) -> str:
-        import math
-
         from ..analysis import spectral_gap
 
         self._require_sparse("spectral_gap", _SPARSE_LINKS)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -30,6 +31,8 @@ FAMILIES = {
 }
 SOURCE_HELP = f"{', '.join(FAMILIES)}; or an edge list, Matrix Market, GML or GraphML file"
 _MOST_AGENTS, _MOST_COMPLETE = 1_000_000, 3000
+# A simulation takes about 500 bytes a link.
+_MOST_LINKS = 20_000_000
 
 
 def add_graph_source(parser: argparse.ArgumentParser) -> None:
@@ -40,7 +43,9 @@ def add_graph_source(parser: argparse.ArgumentParser) -> None:
     add_graph_flags(parser)
 
 
-def graph_from_source(source: str, args: argparse.Namespace) -> GraphFile:
+def graph_from_source(
+    source: str, args: argparse.Namespace, most_links: float = _MOST_LINKS
+) -> GraphFile:
     """The graph that `source` names; agents of a family are named by their numbers."""
     from .. import graphs
     from ..files import GraphFile
@@ -58,12 +63,26 @@ def graph_from_source(source: str, args: argparse.Namespace) -> GraphFile:
     n = args.size or 100
     if source == "complete" and n > _MOST_COMPLETE:
         raise ValueError(f"a complete graph takes at most {_MOST_COMPLETE} agents; lower --size")
+    if (links := n * _degree(source, n, args.directed)) > most_links:
+        raise ValueError(
+            f"the {source} graph on {n:,} agents has about {links / 1e6:.0f} million links, and "
+            f"the limit is {most_links / 1e6:.0f} million; lower --size, or use --graph regular"
+        )
     source = "complete" if source == "regular" and n <= 4 and not args.directed else source
     options = {} if source == "complete" else {"directed": args.directed}
     if source in ("regular", "tree", "erdos-renyi", "geometric"):
         options["seed"] = args.seed
     edges = getattr(graphs, FAMILIES[source])(n, **options)
     return GraphFile([str(agent) for agent in range(n)], edges.numpy())
+
+
+def _degree(family: str, n: int, directed: bool) -> float:
+    """About how many others an agent hears, in the families where that grows with n."""
+    return {
+        "exponential": (n - 1).bit_length() * (1 if directed else 2),
+        "erdos-renyi": 2 * math.log(n),
+        "geometric": math.pi * math.log(n),
+    }.get(family, 0)
 
 
 def links_by_round(graph: GraphFile, loss: float, seed: int) -> Callable[[int], Tensor | None]:

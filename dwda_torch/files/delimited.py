@@ -55,8 +55,8 @@ class Delimited:
     def blocks(self, start: int, annotations: Sequence[str]) -> Iterator[Block]:
         """The rows from line ``start`` on. Comments that open with ``annotations`` are no rows."""
         for numbers, lines in self._read_lines(BLOCK, start):
-            comment = _matches(lines, _COMMENT)
-            if comment.any():
+            marked = _contains(lines, b"#", b"%", b"//")
+            if marked and (comment := _matches(lines, _COMMENT)).any():
                 rowlike = _matches(lines, rf"^#[^\s#]+[{self.separator}]")
                 rowlike[rowlike] = [
                     line[1:].split(self.separator)[0] not in annotations
@@ -80,14 +80,15 @@ class Delimited:
                     break
                 end = data.find(b"\n", end + 1)
             end = len(data) if end < 0 else end
-            text = pa.array([bytes(data[begin:end])], pa.string())
+            offsets = pa.py_buffer(np.array([0, end - begin], np.int32))
+            text = pa.StringArray.from_buffers(1, offsets, pa.py_buffer(data)[begin:end])
             lines = pc.split_pattern(text, "\n").flatten()
             numbers = np.arange(first, first + len(lines))
             first += len(lines)
             if data.find(b'"', begin, end) >= 0:
                 numbers, lines = _join_quoted(numbers, lines)
             keep = (numbers >= start) & _matches(lines, r"[^\s,;|]")
-            yield numbers[keep], pc.filter(lines, keep)
+            yield (numbers, lines) if keep.all() else (numbers[keep], pc.filter(lines, keep))
             begin = end + 1
 
     def _split(self, numbers: np.ndarray, lines: pa.Array, *, strict: bool) -> Block:
@@ -104,7 +105,7 @@ class Delimited:
 
     def _single_spaced(self, numbers: np.ndarray, lines: pa.Array, strict: bool) -> pa.Array:
         """Collapse the blanks that are padding, and keep those that stand for empty cells."""
-        if _contains(lines, b"#") or _contains(lines, b"{"):
+        if _contains(lines, b"#", b"{"):
             lines = pc.replace_substring_regex(lines, _REMARK, "")
         lines = pc.utf8_ltrim_whitespace(lines)
         padded = _matches(lines, r"  \S|\t")
@@ -112,7 +113,9 @@ class Delimited:
             return lines
         if not self.aligned:
             padded[padded] = _count(pc.filter(lines, padded)) > self.width
-            padded |= _matches(lines, r"\t")
+            padded |= _contains(lines, b"\t") and _matches(lines, r"\t")
+            if not padded.any():
+                return lines
         tight = pc.replace_substring_regex(pc.filter(lines, padded), rf"({_QUOTED}|\S+)\s+", r"\1 ")
         short = _count(tight) < self.width
         if strict and short.any():
@@ -157,8 +160,10 @@ def _matches(text: pa.Array, pattern: str) -> np.ndarray:
     return np.array(pc.match_substring_regex(text, pattern))
 
 
-def _contains(lines: pa.Array, byte: bytes) -> bool:
-    return len(lines) > 0 and byte in lines.buffers()[2].to_pybytes()
+def _contains(lines: pa.Array, *marks: bytes) -> bool:
+    """A quick look, to spare most files a pattern on each line."""
+    text = lines.buffers()[2].to_pybytes() if len(lines) else b""
+    return any(mark[:1] in text and mark in text for mark in marks)
 
 
 def _count(lines: pa.Array) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Numbers from text cells, with either decimal mark."""
 
-import contextlib
 import math
 import re
 import warnings
@@ -41,9 +40,10 @@ def is_number(cell: str) -> bool:
 
 def to_number(cell: str) -> float:
     """Roughly the reading in a cell, with either decimal mark and any unit, or else NaN."""
-    with contextlib.suppress(ValueError):
+    try:
         return math.nan if "_" in cell else float(cell)
-    found = re.fullmatch(_READING, cell.replace(_MINUS, "-"))
+    except ValueError:
+        found = re.fullmatch(_READING, cell.replace(_MINUS, "-"))
     if not found or (found["unit"] and not is_unit(found["unit"])):
         return math.nan
     for decimal in ".,":

@@ -2,7 +2,17 @@ import argparse
 import subprocess
 import sys
 
-from dwda_torch.cli.file_flags import add_graph_flags, add_reading_flags, load_graph, load_readings
+import pytest
+
+from dwda_torch.cli.file_flags import (
+    add_graph_flags,
+    add_radius_flag,
+    add_reading_flags,
+    load_graph,
+    load_positions,
+    load_readings,
+)
+from dwda_torch.cli.graph_flags import add_graph_source, graph_from_source
 
 
 def test_flags_reach_the_readers(save):
@@ -28,3 +38,25 @@ def test_flags_load_no_table_library_and_readers_no_torch():
         "import dwda_torch.files; assert 'torch' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_picking_zones_radius_and_neighbours(save):
+    parser = argparse.ArgumentParser()
+    for add in (add_reading_flags, add_graph_flags, add_radius_flag):
+        add(parser)
+    log = save("time,kind,a,b,c\n2024-03-20 09:00,x,1,2,3\n2024-03-20 09:00,y,4,5,6\n")
+    flags = "--columns c --columns a --where kind=y --timezone UTC-2 --radius 2km --neighbors"
+    args = parser.parse_args([str(log), *flags.split()])
+    readings = load_readings(args)
+    assert (readings.values.tolist(), str(readings.clock[0])[11:16]) == ([[6, 4]], "11:00")
+    args.positions = save("name,lat,lon\na,0,0\nb,0.01,0\nc,0.03,0\n")
+    assert load_positions(args).edges.tolist() == [[0, 1], [1, 0]]
+    assert load_graph(save("a b c\nb a\nc a\n"), args).edges.shape == (2, 4)
+
+
+@pytest.mark.parametrize("family", ["exponential", "erdos-renyi", "geometric"])
+def test_a_family_with_too_many_links_is_refused_before_it_is_built(family):
+    add_graph_source(parser := argparse.ArgumentParser())
+    with pytest.raises(ValueError, match=r"million links.*lower --size"):
+        graph_from_source(family, parser.parse_args(["--size", "1000000"]))

@@ -46,7 +46,7 @@ class _Columns:
         self.table, self.used = table, table.used_columns()
         self.headings = table.header or [""] * table.width
         self.roles = [role(heading) for heading in self.headings]
-        self.form = {i: _form(table.sample(i)[:9]) for i in self.used}
+        self.form = {i: _form(table.sample(i)[:5]) for i in self.used}
 
     def numbers(self, i: int) -> np.ndarray:
         numbers = np.array([to_number(cell) for cell in self.table.sample(i)])
@@ -212,6 +212,8 @@ def _form(cells: list[str]) -> str:
     """What most of these cells look like."""
 
     def form(cell: str) -> str:
+        if re.fullmatch(r"-?\d{1,7}(\.\d*)?", cell):  # most cells are, so ask this first
+            return "number"
         if is_date(cell):
             return "moment" if re.search(r"\d:\d|\dT\d", cell.removesuffix(" 00:00:00")) else "date"
         if is_stamp(cell):

@@ -63,6 +63,8 @@ class Column:
 
     @property
     def has_units(self) -> bool:
+        if not re.search(r"[^\d.,+-]", "".join(self.sample)):
+            return False
         return any(not is_number(cell) and np.isfinite(to_number(cell)) for cell in self.sample)
 
     @property

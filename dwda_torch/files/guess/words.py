@@ -7,6 +7,20 @@ from functools import lru_cache
 from ..numbers import is_number, to_number
 from ..units import is_unit, unit_name
 
+
+class _Vocabulary:
+    """Patterns by name, searched at once."""
+
+    def __init__(self, patterns: dict[str, str]) -> None:
+        self._names = list(patterns)
+        self._any = re.compile("|".join(f"(?P<_{i}>{p})" for i, p in enumerate(patterns.values())))
+
+    def find(self, text: str) -> str:
+        """The name of the first pattern that fits all of the text, or ``""``."""
+        found = self._any.fullmatch(text)
+        return self._names[int(str(found.lastgroup)[1:])] if found else ""
+
+
 #: Headings that are the time whatever their cells hold.
 TIME_HEADINGS = ("date", "time", "timestamp", "datetime", "date time", "date_time")
 
@@ -16,7 +30,8 @@ _TIME = (
     r"|last (changed|updated|seen))\b"
 )
 # The first that fits a whole heading, in lower-case words, is its role.
-_ROLES = {
+# fmt: off
+_ROLES = _Vocabulary({
     "year": r"year|yr|yy|yyyy|jahr|jaar|ann[eé]e|a[nñ]o|anno",
     "month": r"month|mon|mo|mm|monat|maand|mois|mes|mese",
     "day": r"day|dy|dd|tag|dag|jour|d[ií]a|giorno|day of month",
@@ -45,8 +60,8 @@ _ROLES = {
     r"|(.* )?(firmware|version)",
     "setting": r"depth|height|table|(.* )?(alarm|limit|threshold|set ?point|gain|offset)",
     "placeholder": r"(field|unnamed|column) \d+",
-}
-_QUANTITIES = {
+})
+_QUANTITIES = _Vocabulary({
     "temperature": r"[aw]?te?mp\w*|\w+temperatur|dewp\w*|tt",
     "humidity": r"rh|rf|hum|humid\w*|\w*feuchte?\w*",
     "moisture": r"moist\w*|vwc",
@@ -66,7 +81,8 @@ _QUANTITIES = {
     "signal": r"rssi|snr|lqi|linkquality",
     "latitude": r"lat|latitude",
     "longitude": r"lon|lng|longitude",
-}
+})
+# fmt: on
 #: Quantities that a logger measures of itself.
 HOUSEKEEPING = ("battery", "panel", "signal", "latitude", "longitude")
 
@@ -86,25 +102,21 @@ def words(heading: str) -> list[str]:
     return re.findall(r"(?:[^\W\d_]|°)+|\d+|#", spaced.casefold())
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=2**14)
 def role(heading: str) -> str:
     """What a heading says that its column is, or ``""``. The cells must still bear it out."""
     bare = re.sub(r"\s*[(\[].*", "", heading)
     bare = re.sub(r"^\S+\.(?=[A-Za-z_]\w+$)", "", bare)  # the last key of nested JSON
-    for text in (" ".join(words(bare)), bare.casefold()):
-        for name, pattern in _ROLES.items():
-            if re.fullmatch(pattern, text):
-                return name
-    parts = words(bare)
-    return (
-        "time" if len(parts) < 7 and "=" not in bare and re.search(_TIME, " ".join(parts)) else ""
-    )
+    text = " ".join(words(bare))
+    timely = text.count(" ") < 6 and "=" not in bare and re.search(_TIME, text)
+    return _ROLES.find(text) or _ROLES.find(bare.casefold()) or ("time" if timely else "")
 
 
+@lru_cache(maxsize=2**14)
 def quantity(name: str) -> str:
     """What a sensor's name says that it measures, or ``""``."""
     parts = words(name.split("(")[0]) or words(name)
-    found = [q for word in parts for q, form in _QUANTITIES.items() if re.fullmatch(form, word)]
+    found = list(filter(None, map(_QUANTITIES.find, parts)))
     if "temperature" in found:
         inner = {"panel", "cpu", "chip", "board"} & set(parts) or name.startswith("PTemp")
         found += ["panel"] if inner else []
@@ -143,7 +155,7 @@ def is_units_row(cells: list[str]) -> bool:
 
 def names_time(cells: list[str]) -> bool:
     """Whether a row has the heading of a time, and so may be the header."""
-    roles = set(map(role, cells))
+    roles = {role(cell) for cell in cells if not cell[:1].isdigit()}
     named = "time" in roles or ("year" in roles and bool({"month", "day of year"} & roles))
     return named and len(cells) > 1 and not any(map(is_date, cells))
 
