@@ -98,8 +98,7 @@ class _Run:
 
     def take(self, rows: Readings | None) -> None:
         if rows is not None and self._replay is None:
-            assert self._log.feed.reader is not None
-            print(printable(self._log.feed.reader.notice))
+            print(printable(rows.notice))
             self._begin(self._build(rows.sensors), rows.time_header)
         if (replay := self._replay) is None:
             return

@@ -199,7 +199,10 @@ class Assembly:
             times = Times(grid * reader.step, reader.kind)
             # With the next bin among them, a lone bin is written as precisely as the others.
             labels = Times(np.append(grid, grid[-1] + 1) * reader.step, reader.kind).labels()[:-1]
-        return Readings(reader.time_header, labels, times.clock(), self.sensors, table)
+        notice = reader.notice_for(self.sensors)
+        return Readings(
+            reader.time_header, labels, times.clock(), self.sensors, table, notice, reader.long
+        )
 
 
 def _sender(line: Line, reader: LineReader) -> str:

@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 from .guess import LeftOut
 from .lines import LineReader, NewHeader, NoRows
 from .source import LineError
-from .tail import Tail
+from .tail import StreamTail, Tail
 from .times import bin_of
 
 _HEAD, _MOST_WARNINGS = 2**17, 5
+# After this many lines of a stream, a table that cannot be read is given up.
+_PATIENCE = 20
 
 
 class Line(NamedTuple):
@@ -64,13 +66,16 @@ class Feed:
         # The lines that the reader was made from, and a header that no row has followed yet.
         self._head = self._header = b""
         self._latest: float | None = None
+        self._failed = False
 
     def read(self, wait: float) -> list[Line]:
         """The new lines. If there are none, wait up to `wait` seconds."""
         data, first = self.tail.read(wait)
         lines: list[Line] = []
         # What is yet to be parsed, the earliest last: text, its first line, and what is wrong.
-        stack: list[tuple[bytes, int, LineError | None]] = [(data, first, None)] if data else []
+        stack: list[tuple[bytes, int, LineError | None]] = []
+        if data or (self._failed and self.tail.ended):
+            stack.append((data, first, None))
         while stack:
             data, first, error = stack.pop()
             if error is not None and not isinstance(error, NewHeader):
@@ -103,11 +108,21 @@ class Feed:
                 raise
             self._header = data
             return []
+        except ValueError as error:
+            # A device may start with chatter, which only further lines tell from its table.
+            waits = isinstance(self.tail, StreamTail) and not self.tail.ended
+            if not waits or data.count(b"\n") >= _PATIENCE:
+                raise
+            if not self._failed:
+                warn(f"{error}; waiting for more lines")
+            self._header, self._failed = data, True
+            return []
         if self.reader and (reader.kind, reader.long) != (self.reader.kind, self.reader.long):
             raise ValueError(
                 f"{self.tail.name}, line {first}: another kind of table begins; follow it anew"
             )
         self.reader, self._head, self._header = reader, head, b""
+        self._failed = False
         return [(data, first, None)]
 
     def _reader_for(self, head: bytes) -> LineReader:

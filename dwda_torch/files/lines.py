@@ -103,6 +103,10 @@ class LineReader:
         self.step = None if options.every is None else parse_step(options.every, times.kind)
         self.notice = notice([layout], [name or self._lone for name in part.names])
 
+    def notice_for(self, sensors: list[str]) -> str:
+        """The ``notice``, once more sensors are known than the first lines named."""
+        return notice([self._layout], sensors)
+
     def read(self, data: bytes, first_line: int, after: float | None = None) -> Lines:
         """The data in these whole lines. A bad line raises a ``LineError``.
 

@@ -188,3 +188,21 @@ def test_a_sensor_that_joins_late_in_a_large_file_is_found(path, monkeypatch):
     log = Log(path, f"time,who,value\n{text}", **LONG)
     assert log.read() == list(range(60))
     assert log.batches[0].sensors == ["a", "b"]
+
+
+@pytest.mark.parametrize("rows", [wide(0, 1, 2), ""])
+def test_a_stream_may_start_with_chatter(monkeypatch, rows):
+    reading, writing = os.pipe()
+    with open(reading) as stdin:
+        monkeypatch.setattr("sys.stdin", stdin)
+        os.write(writing, f"{HEADER}booting\n".encode())
+        live = LiveLog("-", {"duplicates": None})
+        with pytest.warns(UserWarning, match="waiting for more lines"):
+            assert live.read(60) is None
+        os.write(writing, rows.encode())
+        os.close(writing)
+        if rows:
+            assert live.read(60).values[:, 0].tolist() == [0.5, 1.5, 2.5]
+        else:
+            with pytest.raises(ValueError, match="no column of readings"):
+                live.read(60)
