@@ -6,6 +6,7 @@ import zoneinfo
 from collections import Counter
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .times import DAY, HOUR, Blame
+
+_KNOWN = ("America/New_York", "Australia/Sydney", "Europe/Athens", "Europe/Berlin", "Europe/London")
 
 
 def find_zone(name: str) -> datetime.tzinfo:
@@ -55,7 +58,7 @@ class Zone:
         ticks = local.copy()
         for i, name in enumerate(distinct):
             rows = np.flatnonzero(index == i)
-            year = int(local[rows[0]].astype("datetime64[us]").astype(object).year)
+            year = min(max(1970 + int(local[rows[0]] // (365.2425 * DAY)), 2), 9998)
             try:
                 zone = self._meaning(name, distinct, year)
             except LookupError as doubt:
@@ -123,10 +126,27 @@ def _names_in(zone: datetime.tzinfo, year: int) -> dict[str, datetime.timedelta]
     return {str(day.tzname()): day.utcoffset() or datetime.timedelta() for day in days}
 
 
+def zone_that_repeats(*ticks: int) -> str:
+    """A zone whose clocks show all of these local times twice, or ``""``."""
+    times = [np.datetime64(int(tick), "us").item() for tick in ticks]
+    if not all(isinstance(time, datetime.datetime) and (time.hour + 2) % 24 < 6 for time in times):
+        return ""  # clocks go back at night, and loading every zone takes a moment
+    for zone in _places():
+        if all(zone.utcoffset(time) > zone.utcoffset(time.replace(fold=1)) for time in times):
+            return zone.key
+    return ""
+
+
+@lru_cache(maxsize=1)
+def _places() -> list[Any]:
+    """Every zone, and some well-known ones first."""
+    names = sorted(name for name in zoneinfo.available_timezones() if "/" in name)
+    return [zoneinfo.ZoneInfo(name) for name in sorted(names, key=lambda name: name not in _KNOWN)]
+
+
 @lru_cache(maxsize=4)
 def _all_zones(year: int) -> list[dict[str, datetime.timedelta]]:
-    places = sorted(name for name in zoneinfo.available_timezones() if "/" in name)
-    return [_names_in(zoneinfo.ZoneInfo(place), year) for place in places]
+    return [_names_in(zone, year) for zone in _places()]
 
 
 def _meanings(name: str, year: int) -> list[dict[str, datetime.timedelta]]:

@@ -183,6 +183,12 @@ def test_a_doubt_does_not_stop_what_may_be_meant(save):
         assert read_readings(twins, **BY_ROOM).values.shape == (1, 1)
 
 
+def test_sensors_of_one_kind_may_differ_in_level(save):
+    values = np.linspace(-2, 2, 12) + np.random.default_rng(0).normal(0, 0.1, (100, 12))
+    assert read_readings(pd.DataFrame(values).add_prefix("s")).values.shape == (100, 12)
+    read_readings(save("t,hall,desk,door\n1,20.1,20.4,85\n2,20.2,20.3,85\n3,20.1,20.4,85\n"))
+
+
 def test_a_code_for_a_gap_is_pointed_out(save):
     path = save("t,a\n" + "".join(f"{t},{20 + t / 10}\n" for t in range(9)) + "9,-999.0\n")
     with pytest.warns(UserWarning, match="--missing -999 "):

@@ -65,7 +65,7 @@ def test_the_end_of_summer_time(save, step, shape):
         saved = frame.melt("time", var_name="sensor", ignore_index=False)
         saved = saved.sort_index(kind="stable") if shape == "long" else saved
     path = save(saved.to_csv(index=False))
-    with pytest.warns(UserWarning, match="'2024-10-27 02:.*goes back.*--timezone"):
+    with pytest.warns(UserWarning, match="'2024-10-27 02:.*goes back.*--timezone Europe/Berlin"):
         read_readings(path, every="1h")
     readings = read_readings(path, timezone="Europe/Berlin")
     assert_array_equal(readings.clock, utc.tz_localize(None).to_numpy())
@@ -84,6 +84,7 @@ def test_bad_zones(save, zone, message):
     "times",
     [
         [1000, 2000, 3000, 1003, 2003],
+        [5000, 6000, 7000, 1200, 2200, 3200, 4200, 5200],
         [1000, 2000, 3000, 1500, 2500, 3500],
         [*(f"2024-03-20 09:{m}0" for m in range(3)), "2000-01-01 00:00", "2000-01-01 00:10"],
     ],

@@ -39,7 +39,7 @@ class Column:
         if np.isnan(numbers).all():
             self.sample = [c for c in self.distinct[0][:1000] if c.lower() not in gaps]
             numbers = np.array([to_number(cell) for cell in self.sample])
-        self.numbers = numbers[~np.isnan(numbers)]
+        self.numbers = numbers[~np.isnan(numbers)].clip(-1e300, 1e300)  # so that steps stay finite
         if self.role in LABELS and self._mostly_words(numbers):
             self.numbers = self.numbers[:0]
         if not len(self.numbers):

@@ -5,8 +5,6 @@ import numpy as np
 
 def apart(a: np.ndarray, b: np.ndarray, *, loosely: bool = False) -> bool:
     """Whether their medians differ by a quarter, and by far more than the numbers scatter."""
-    # Huge and infinite numbers would overflow.
-    a, b = (np.clip(x, -1e300, 1e300) for x in (a, b))
     (low_a, mid_a, high_a), (low_b, mid_b, high_b) = (
         np.percentile(x, [25, 50, 75]) for x in (a, b)
     )

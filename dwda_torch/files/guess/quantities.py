@@ -3,6 +3,7 @@
 import shlex
 import warnings
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from ..layout import Part
 from ..names import listing
 from ..options import Options
 from .levels import apart
-from .words import HOUSEKEEPING, heading_unit, quantity, role, statistic, stem
+from .words import HOUSEKEEPING, heading_unit, is_series, is_unnamed, quantity, statistic, stem
 
 _SAMPLE = 1000
 
@@ -79,21 +80,27 @@ def _odd_ones(part: Part, one_unit: bool) -> list[int]:
 
 
 def _odd_levels(part: Part) -> list[int]:
+    """The sensors beyond a gap between the levels, where the names tell nothing."""
     samples, names = _samples(part), part.names
     live = [i for i, sample in enumerate(samples) if len(sample) > 2 or len(set(sample)) > 1]
-    if len(live) < 2:
+    unnamed = all(is_unnamed(names[i]) for i in live)
+    if len(live) < 2 or (is_series(names) and not unnamed):
         return []
-    levels = {i: np.sort(samples[i])[len(samples[i]) // 2] for i in live}
-    ranked = sorted(live, key=levels.__getitem__)
-    middle = min(ranked[(len(live) - 1) // 2], ranked[len(live) // 2])
+    level = {i: np.median(samples[i]) for i in live}
+    ranked = sorted(live, key=level.__getitem__)
     # Near zero any two levels differ by much, so they must also differ by ten of the finest steps.
-    steps = np.diff(np.unique(np.concatenate([samples[i] for i in live[:20]])))
-    far = [i for i in live if abs(levels[i] - levels[middle]) > 10 * steps.min(initial=np.inf)]
-    far = [i for i in far if apart(samples[i], samples[middle])]
+    finest = np.diff(np.unique(np.concatenate([samples[i] for i in live[:20]]))).min(initial=np.inf)
+    clusters = [ranked[:1]]
+    for low, high in pairwise(ranked):
+        if level[high] - level[low] > 10 * finest and apart(samples[low], samples[high]):
+            clusters.append([])
+        clusters[-1].append(high)
+    main = min(clusters, key=lambda cluster: (-len(cluster), min(cluster)))
+    far, stems = sorted(set(live) - set(main)), {stem(names[i]) for i in main}
+    if unnamed or len(far) >= len(main):
+        return far
     # Among like sensors that outvote it, an odd one is a fault, and the estimator will say so.
-    stems = {stem(names[i]) for i in set(live) - set(far)}
-    outvoted = 2 * len(far) < len(live) and role(names[middle]) != "placeholder"
-    return [i for i in far if not outvoted or (len(stems) == 1 and stem(names[i]) not in stems)]
+    return [i for i in far if len(stems) == 1 and stem(names[i]) not in stems]
 
 
 def _groups(labels: Sequence[str]) -> dict[str, list[int]]:

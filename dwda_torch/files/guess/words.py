@@ -2,6 +2,7 @@
 
 import math
 import re
+import string
 from functools import lru_cache
 
 from ..numbers import is_number, to_number
@@ -133,6 +134,17 @@ def stem(name: str) -> str:
     """What the names of like sensors share: ``T1`` and ``T_2``, or ``a`` and ``b``."""
     text = " ".join(word for word in words(name) if not word.isdigit())
     return "" if len(name) == 1 else text
+
+
+def is_series(names: list[str]) -> bool:
+    """Whether names only number their sensors, as ``s1, s2`` and ``a, b`` do, but not ``T, H``."""
+    letters = "".join(name for name in names if len(name) == 1 and name.isalpha()).lower()
+    return len(set(map(stem, names))) == 1 and letters in string.ascii_lowercase
+
+
+def is_unnamed(heading: str) -> bool:
+    """Whether a heading only numbers an input, to which any kind of sensor may be wired."""
+    return bool(re.fullmatch(r"field|ch|chan|channel|input|val|value|col|column", stem(heading)))
 
 
 def heading_unit(heading: str) -> str:
