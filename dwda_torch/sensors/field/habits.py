@@ -46,7 +46,7 @@ class Reading(NamedTuple):
     #: The distance from the neighbours' level, and the usual one between sensors (or infinity).
     apart: Tensor
     spread: Tensor
-    #: The distance from the last trusted reading; NaN if there is none.
+    #: The distance from the last trusted reading; zero if there is none.
     moved: Tensor
     #: The rounding error of floats, and the smallest difference that means anything.
     rounding: Tensor
@@ -85,7 +85,7 @@ class Habits:
         grain = grain.maximum(rounding)
 
         # No history excuses an error that is far beyond the distance between sensors.
-        error = (state["variance"].sqrt() * told.error).minimum(_ceiling(told))
+        error = (state["variance"].sqrt() * told.error).minimum(constants.LIMIT * _yardstick(told))
         lately = state["unrest"].square() + 1
         # When all sensors get noisier together, none is at fault.
         least = grain.maximum(told.jitter / constants.HEADROOM)
@@ -106,7 +106,7 @@ class Habits:
             calm_scale=(error * lately.sqrt()).maximum(least) * youth,
             apart=((value - told.level).abs() - rounding).clamp_min(0),
             spread=spread * constants.WILD ** (1 / freedom),
-            moved=(value - state["good"]).abs(),
+            moved=(value - state["good"]).abs().nan_to_num(0),
             rounding=rounding,
             grain=grain,
         )
@@ -116,7 +116,7 @@ class Habits:
     ) -> None:
         """Take in the readings of the trusted sensors [n, 1], with the weights `calm` [n, p]."""
         state["residual"] = now.residual.where(now.taken, state["residual"])
-        cleared, most = worst(now.tested) & trusted, constants.WILD * now.spread
+        cleared, most = worst(now.tested) & trusted, constants.WILD * _yardstick(told)
         rate = cleared / (state["count"] + 1).clamp_max(constants.slow())
         state["apart"] = state["apart"].lerp(worst(now.apart.minimum(most) * now.tested), rate)
         # Distrusted sensors keep this up too, for the case that they are the majority.
@@ -126,7 +126,7 @@ class Habits:
         state["jitter"] = jitter.where(worst(now.taken & told.heard), state["jitter"])
 
         count = state["count"] = (state["count"] + worst(calm)).clamp_max(constants.MEMORY)
-        rate, moved = calm / (count + TINY), now.moved.nan_to_num(0)
+        rate, moved = calm / (count + TINY), now.moved
         state["mean"] = state["mean"].lerp(told.level, rate)
         state["pace"] = state["pace"].lerp(moved.minimum(most), rate)
         # A repeated reading says nothing of the error: dry hours would shrink it to zero.
@@ -142,7 +142,7 @@ class Habits:
         state["unrest"] = unrest.where(told.heard, state["unrest"])
 
         # Sensors around a faulty one are far from their neighbours too, which must not excuse it.
-        distance = state["apart"].minimum(_ceiling(told))
+        distance = state["apart"].minimum(constants.LIMIT * _yardstick(told))
         distance = distance.maximum(state["pace"]).maximum(state["resolution"])
         # A single distance may be next to nothing by chance.
         state["distance"] = worst(distance) * (count > 1)
@@ -153,8 +153,9 @@ class Habits:
             state[name] = state[name].masked_fill(afresh, fill)
 
 
-def _ceiling(told: Forecast) -> Tensor:
-    return (constants.LIMIT * told.yardstick).masked_fill(told.yardstick == 0, torch.inf)
+def _yardstick(told: Forecast) -> Tensor:
+    """The usual distance between sensors as a bound, which is infinite while it is unknown."""
+    return told.yardstick.masked_fill(told.yardstick == 0, torch.inf)
 
 
 def worst(values: Tensor) -> Tensor:

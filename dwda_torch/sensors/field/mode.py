@@ -60,7 +60,7 @@ class Field(Sums):
         past = self._moved(past, arrived[:, width:-2])
         fresh = arrived[:, :width]
         kept = self._kept(past, fresh, arrived[:, -2:], told.yardstick)
-        self._absorb(fresh.addcmul(past, kept), seen, gain[:, 0])
+        self._absorb(fresh.addcmul(past, kept * ~verdict.exposed), seen, gain[:, 0])
         if self._reports.any_relay:
             self._reports.pass_on(state, post, heard)
 

@@ -74,9 +74,12 @@ class Symptoms:
         size = now.residual.abs()
         state["onset"] = state["onset"].where(was, size)
         spike = now.score.abs() > self.spike
-        # A site that has long been far off gets that much more room, up to twice the limit.
+        # A site that has long been far off gets up to twice the room. One that was never believed
+        # must come well inside the limit.
         far = self.wild * now.spread
-        wild = now.apart > far + state["resolution"] + state["apart"].minimum(far) * now.mature
+        new = (far / constants.HEADROOM).where(was, far)
+        far = (far + state["apart"].minimum(far)).where(now.mature, new)
+        wild = now.apart > far + state["resolution"]
         (shift, gain, drift, slow_gain, noise), suspicion = self._weigh(state, now, told)
         frozen = self._frozen(state, now, told)
 

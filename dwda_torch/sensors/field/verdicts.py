@@ -16,6 +16,8 @@ class Verdict(NamedTuple):
     #: Which sensors [n, 1] are trusted, and the share of their readings that enters the sums.
     trusted: Tensor
     gain: Tensor
+    #: Which sensors [n, 1] were just found out, and may have been faulty from the start.
+    exposed: Tensor
     #: The readings [n, p] in units of their noise, and their weight in what is learned.
     readings: Tensor
     calm: Tensor
@@ -66,7 +68,8 @@ class Verdicts:
 
         # A sound site that lies far from the rest says less about the common quantity.
         far = worst(now.apart / now.spread * now.tested) / constants.LIMIT
-        return Verdict(trusted, (present & trusted) / far.clamp_min(1).square(), now.value, calm)
+        gain = (present & trusted) / far.clamp_min(1).square()
+        return Verdict(trusted, gain, ~(trusted | was | now.mature), now.value, calm)
 
     def presume(self, state: dict[str, Tensor], shifted: Tensor, readings: Tensor) -> None:
         """Start with these sensors [n, 1] distrusted, until they read about what the others do."""
@@ -108,9 +111,11 @@ class Verdicts:
         wild = found.wild & (state["apart"] > self._symptoms.wild * now.spread)
         dead = found.frozen & (state["resolution"] == 0)
         # Wild readings from before any test leave distances that the later ones do not bear out.
-        learned = state["apart"].maximum(state["pace"] / constants.WILD)
-        lately = now.apart.maximum(now.moved).maximum(state["resolution"])
-        spoilt = learned > constants.WILD * (constants.WILD**2 * lately).where(now.mature, lately)
+        lately = worst(now.apart.maximum(now.moved).maximum(state["resolution"]) + now.rounding)
+        pace = worst(state["pace"])
+        excess = (state["apart"] / lately.maximum(pace)).maximum(pace / lately / constants.WILD)
+        # Chance alone must hardly ever undo a long history.
+        spoilt = (excess > constants.WILD**3) | ((excess > constants.WILD) & ~now.mature)
         return worst((wild | dead | (spoilt & (found.kind == 0))) & now.tested)
 
     def _moved(
