@@ -1,6 +1,7 @@
 """Hiding the exchange: large rows leave as a step ends, and travel behind the next forward pass."""
 
-from weakref import WeakKeyDictionary, WeakValueDictionary, ref
+import threading
+from weakref import WeakKeyDictionary, finalize, ref
 
 import numpy as np
 import torch
@@ -17,10 +18,15 @@ class Bulks:
     """Packs the large rows once for all the ranks that hear the same ones, and once for a round.
 
     A frame whose bulk is the very tensor that was sent early does not carry it again.
+
+    Args:
+        lend: Whether an early bulk may be a block's own memory, which saves a copy.
     """
 
-    def __init__(self) -> None:
-        self._lent: WeakValueDictionary[int, np.ndarray] = WeakValueDictionary()
+    def __init__(self, lend: bool) -> None:
+        self._lend = lend
+        #: The address of the memory that was lent last, and whether its frames have all gone.
+        self._lent, self._returned = 0, threading.Event()
         self._clear()
 
     def early(self, outgoing: dict[int, Outgoing], blocks: Blocks) -> dict[int, Tensor]:
@@ -30,7 +36,7 @@ class Bulks:
         if any(block.is_inference() for block in blocks.values()):
             return {}
         self._blocks, self._stamp = list(blocks.values()), _stamp(blocks)
-        return self._pack(outgoing, blocks, lend=True)
+        return self._pack(outgoing, blocks, lend=self._lend)
 
     def final(self, outgoing: dict[int, Outgoing], blocks: Blocks) -> dict[int, Tensor]:
         """The bulk for each rank that has one in this round."""
@@ -40,9 +46,9 @@ class Bulks:
         self._clear()
         return bulks
 
-    def is_lent(self, block: Tensor) -> bool:
-        """Whether a frame on its way still reads this block's own memory."""
-        return block.data_ptr() in self._lent
+    def is_free(self, block: Tensor, seconds: float) -> bool:
+        """Whether no frame reads this block's memory, after waiting so long for that."""
+        return block.data_ptr() != self._lent or self._returned.wait(seconds)
 
     def _clear(self) -> None:
         self._packed: dict[bytes, Tensor] = {}
@@ -56,15 +62,17 @@ class Bulks:
                 continue
             whole = len(large) == 1 and large[0].size(0) == rows.numel()
             if lend and whole and large[0].is_cpu and large[0].is_contiguous():
-                # It has nearly always arrived before the next round writes here, so needs no copy.
-                lease = self._lent[large[0].data_ptr()] = (
-                    large[0].numpy().reshape(-1).view(np.uint8)
-                )
-                self._packed[agents] = torch.from_numpy(lease)
+                self._packed[agents] = self._lease(large[0])
             else:
                 self._packed[agents] = pack_bulk(rows, large)
         packed = self._packed
         return {rank: packed[out.agents] for rank, out in outgoing.items() if out.agents in packed}
+
+    def _lease(self, block: Tensor) -> Tensor:
+        lease = block.numpy().reshape(-1).view(np.uint8)
+        self._lent, self._returned = block.data_ptr(), threading.Event()
+        finalize(lease, self._returned.set)
+        return torch.from_numpy(lease)
 
 
 def _stamp(blocks: Blocks) -> list[tuple[str, int, int]]:

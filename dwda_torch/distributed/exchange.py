@@ -18,24 +18,21 @@ from .receiver import Receiver, sound_rows
 from .rejoin import Rejoin
 from .rows import Rows, locate, senders
 from .synchronizer import Outcome, Payload, Synchronizer
+from .world import Patience
 
 
 class Exchange:
-    """A round is `begin`, `deliver`, and then perhaps `follow_up` and `send_early`.
-
-    Args:
-        reuse: Whether a rank's latest rows serve until it sends others.
-    """
+    """A round is `begin`, `deliver`, and then perhaps `follow_up` and `send_early`."""
 
     def __init__(
-        self, partition: Partition, synchronizer: Synchronizer, rule: WeightRule, reuse: bool
+        self, partition: Partition, synchronizer: Synchronizer, rule: WeightRule, patience: Patience
     ) -> None:
         self._partition, self._synchronizer, self._rule = partition, synchronizer, rule
-        self._receiver, self._rejoin = (
-            Receiver(partition, rule, reuse),
-            Rejoin(partition, rule.screens),
-        )
-        self.bulks = Bulks()
+        reuse = patience.max_wait is not None
+        self._receiver = Receiver(partition, rule, reuse)
+        self._rejoin = Rejoin(partition, rule.screens)
+        # Lent memory must be waited for, which only neighbours that keep in step deserve.
+        self._bulks, self._timeout = Bulks(lend=not (reuse or rule.screens)), patience.timeout
         self._sources: IndexCache[tuple[Tensor, Tensor]] = IndexCache()
         #: Whether any rows have been large enough to be worth sending early.
         self.bulky = False
@@ -86,6 +83,7 @@ class Exchange:
             round.active = kept if round.active is None else round.active & kept
         self._link(round, outcome, usable)
         self._sent_in, self._link_rows = outcome.sent_in, None
+        self._all_alive = self._synchronizer.neighbours.keys() <= outcome.answered | self._down
         self._used = [(m.rank, m.round, len(m.agents)) for m in usable]
         heard, rows = torch.cat([note, *(m.note for m in usable)]), Rows(blocks, usable)
         if not self._rule.conserves_mass:
@@ -112,10 +110,14 @@ class Exchange:
         table = torch.cat([values, *(read(r, known.get(r), k, values) for r, _, k in self._used)])
         return table if self._link_rows is None else table.index_select(0, self._link_rows)
 
+    def may_overwrite(self, block: Tensor) -> bool:
+        """Whether a block that was sent has left. A rank that has answered is reading it."""
+        return self._bulks.is_free(block, self._timeout / 8 if self._all_alive else 0)
+
     def send_early(self, route: Route, blocks: Blocks) -> None:
         """Send the large rows of a round that will probably have these links and blocks."""
         listeners = self._listeners(route, self._synchronizer.present(()))
-        self._synchronizer.send_early(self.bulks.early(listeners, blocks))
+        self._synchronizer.send_early(self._bulks.early(listeners, blocks))
 
     def _kept(self, rank: int, round: int) -> bytearray | None:
         sent, body = self._follow_ups.get(rank, (None, None))
@@ -128,7 +130,7 @@ class Exchange:
 
     def _payloads(self, note: Tensor, blocks: Blocks, overflows: bool) -> dict[int, Payload]:
         """A message for each rank that hears this one, with only the rows that it hears."""
-        bulks, checksum = self.bulks.final(self._outgoing, blocks), layout(blocks)
+        bulks, checksum = self._bulks.final(self._outgoing, blocks), layout(blocks)
         self.bulky |= bool(bulks)
         payloads: dict[int, Payload] = {}
         for rank, out in self._outgoing.items():

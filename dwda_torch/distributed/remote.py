@@ -50,7 +50,7 @@ class RemoteNetwork(Network):
         super().__init__(links, rule, dtype, schedule)
         self.stacked, self.first = partition.total > world.size, partition.agents.start
         self.synchronizer = Synchronizer(patience, rule.screens)
-        self._exchange = Exchange(partition, self.synchronizer, rule, patience.max_wait is not None)
+        self._exchange = Exchange(partition, self.synchronizer, rule, patience)
         self._own: Blocks = {}
 
     def agree(self, settings: dict[str, Any]) -> None:
@@ -83,7 +83,7 @@ class RemoteNetwork(Network):
 
     def mix(self, round: Round, name: str, discount: float = 1.0, recycle: bool = False) -> Tensor:
         rows, own = round.received, self._own[name]
-        recycle = recycle and not self._exchange.bulks.is_lent(own)
+        recycle = recycle and self._exchange.may_overwrite(own)
         matrix = round.matrix(self.weights_for(round, name, discount))
         if isinstance(rows, Rows) and rows.are_single(name):
             return rows.mix_single(name, matrix, in_place=recycle)

@@ -157,7 +157,7 @@ def memory(n: int, quick: bool, options: dict[str, Any], max_wait: float | None)
     train(parameters(8, 8), 2)  # The code that this loads is no copy of the model.
     entries = 2**16 if quick else 2**24
     params, before = parameters(8, entries), peak()
-    train(params, 3 if quick else 30)
+    train(params, 3 if quick else 15)
     copies = torch.tensor((peak() - before) / (4 * entries))
     dist.all_reduce(copies, dist.ReduceOp.MAX)
     label = f"{options['weights']!r}" + ("" if max_wait is None else ", max_wait and a slow rank")
