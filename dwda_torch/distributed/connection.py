@@ -186,7 +186,9 @@ class Connection:
 
 def wire_size(frame: Frame) -> int:
     """The bytes that a frame takes."""
-    return PACKET + sum(part.numel() for part in _rest(frame))
+    rest = max(len(frame.body or b"") - _INLINE, 0)
+    rest += 0 if frame.bulk is None else frame.bulk.numel()
+    return PACKET + rest + (rest > 0 and frame.kind != Kind.EARLY)
 
 
 def _wait(started: list[Any]) -> None:
