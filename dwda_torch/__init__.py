@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from .network.mixing import DualMixing
     from .optim import DWDA, clip_grad_norm_
     from .sensors import Estimator
-    from .weights import DOA, Metropolis, PushSum, Trust, Uniform
+    from .weights import DOA, Metropolis, PushSum, Screen, Trust, Uniform
 
 __version__ = "0.2.0"
 
@@ -26,6 +26,7 @@ __all__ = [
     "Estimator",
     "Metropolis",
     "PushSum",
+    "Screen",
     "Simplex",
     "Trust",
     "Uniform",
@@ -41,7 +42,7 @@ _HOMES = {
     "network.mixing": ("DualMixing",),
     "optim": ("DWDA", "clip_grad_norm_"),
     "sensors": ("Estimator",),
-    "weights": ("DOA", "Metropolis", "PushSum", "Trust", "Uniform"),
+    "weights": ("DOA", "Metropolis", "PushSum", "Screen", "Trust", "Uniform"),
 }
 
 

@@ -4,7 +4,8 @@ from .base import Round, WeightRule
 from .doa import DOA
 from .metropolis import Metropolis
 from .push_sum import PushSum
+from .screen import Screen
 from .trust import Trust
 from .uniform import Uniform
 
-__all__ = ["DOA", "Metropolis", "PushSum", "Round", "Trust", "Uniform", "WeightRule"]
+__all__ = ["DOA", "Metropolis", "PushSum", "Round", "Screen", "Trust", "Uniform", "WeightRule"]
