@@ -20,6 +20,8 @@ from torch import Tensor
 
 from .watch import State, Watch
 
+_DENSE = torch.strided
+
 
 def sum_dtype(params: list[Tensor]) -> torch.dtype:
     """Half precision cannot hold a long sum."""
@@ -69,7 +71,10 @@ class Flat:
         if stepping != self._stepping:
             self._stepping = stepping
             self.moving = None if all(stepping) else self._columns(stepping, torch.bool)
-        grads = [_dense_gradient(param) for param in self.params]
+        grads = [
+            grad if (grad := param.grad) is not None and grad.layout is _DENSE else _dense(param)
+            for param in self.params
+        ]
         if self._direct:
             return grads[0] if grads[0].shape == self.x.shape else grads[0].reshape(self.x.shape)
         torch._foreach_copy_(self._shaped, grads)
@@ -166,8 +171,6 @@ class Flat:
         return [part.view(param.shape) for part, param in zip(parts, self.params, strict=True)]
 
 
-def _dense_gradient(param: Tensor) -> Tensor:
-    grad = param.grad
-    if grad is None:
-        return param.new_zeros(()).expand(param.shape)
-    return grad.to_dense() if grad.layout != torch.strided else grad
+def _dense(param: Tensor) -> Tensor:
+    """A gradient that is missing or sparse."""
+    return param.new_zeros(()).expand(param.shape) if param.grad is None else param.grad.to_dense()

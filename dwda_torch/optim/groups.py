@@ -1,5 +1,6 @@
 """All parameter groups through one round, in the order that the network asks for."""
 
+from operator import is_
 from typing import Any, NamedTuple
 
 import torch
@@ -108,8 +109,7 @@ class Groups:
             fresh = flat is None or not _fits(flat, params, group, state)
             if flat is None or fresh:
                 self.check(group)
-                if not all(param.isfinite().all() for param in params):
-                    raise ValueError("Expected finite parameters (got NaN or infinity); reset them")
+                _check_finite(params, self.network.rule)
                 flat = Flat(index, places, params, self.network.n)
                 every = [param for other in groups for param in other["params"]]
                 self.network.to(flat.device, sum_dtype(every))
@@ -163,6 +163,8 @@ def _members(
     """The places of a group's members, and which of them step in this round."""
     params = group["params"]
     graded = [param.grad is not None for param in params]
+    if all(graded) and all(map(Tensor.numel, params)):
+        return list(range(len(params))), graded
     # As in torch, a parameter without a gradient is skipped; but other processes count on its
     # rows, and a constraint on its entries.
     everyone = remote or (group["constraint"] is not None and any(graded))
@@ -178,7 +180,8 @@ def _members(
 def _fits(flat: Flat, params: list[Tensor], group: Options, state: dict[Tensor, State]) -> bool:
     """Whether the last round's buffers serve this one."""
     return (
-        list(map(id, params)) == list(map(id, flat.params))
+        len(params) == len(flat.params)
+        and all(map(is_, params, flat.params))
         and flat.watch.untouched(state)
         and flat.states[0]["form"] == options.form(group)
         and ("average" in flat.rows or not group["average"])
@@ -201,6 +204,13 @@ def _share(rule: WeightRule, round: Round) -> Tensor | None:
     if round.active is None:
         return gain
     return round.active.to(round.dtype) if gain is None else torch.where(round.active, gain, 0)
+
+
+def _check_finite(params: list[Tensor], rule: WeightRule) -> None:
+    # A rule that screens drops such rows, and writing them is how a user simulates a forger.
+    enough = torch.any if rule.screens else torch.all
+    if not all(enough(param.isfinite()) for param in params):
+        raise ValueError("Expected finite parameters (got NaN or infinity); reset them")
 
 
 def _check_symmetric(rule: WeightRule) -> None:
