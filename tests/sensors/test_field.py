@@ -257,6 +257,16 @@ def test_only_a_sensor_that_is_steady_in_its_new_place_comes_back(monkeypatch):
     assert moved[150:350].all() and not moved[355:470].any() and moved[470:].all()
 
 
+def test_a_new_place_is_learned_on_links_that_were_down_when_it_was_accepted(monkeypatch):
+    monkeypatch.setattr(constants, "MEMORY", 100)
+    z, graph = 0.1 * np.random.default_rng(10).normal(size=(300, 8)) + SITES, graphs.complete(8)
+    z[100:, 0] += 3
+    estimator = Estimator(graph, np.ones((8, 1, 1)), **FOLLOW)
+    trace = estimator.replay(z[:, :, None], graphs.LinkLoss(graph, 0.5))
+    assert (trace.trust[100:200, 0] == 0).all() and (trace.trust[220:] == 1).all()
+    assert np.nanmax(np.abs(trace.expected[250:, :, 0].numpy() - z[250:])) < 0.6
+
+
 def test_sensitivity_trades_misses_for_false_alarms():
     z = plus(np.random.default_rng(3).normal(size=(200, 8)), np.s_[100::10, 0], 6)
     flags = [run({0: z}, sensitivity=s)[0].flags for s in (0.5, 1, 3)]
@@ -297,6 +307,16 @@ def test_any_observation_and_any_graph(case):
     assert ((trace.trust < 0.5).numpy() == faulty)[20:].all()
     assert np.abs(trace.estimates.numpy() - x[:, None])[30:].max() < 0.6
     assert np.sqrt(np.nanmean((trace.expected.numpy() - exact)[70:, [5, 9]] ** 2)) < 0.25
+
+
+def test_sensors_of_known_and_very_different_precision():
+    draw, deviation = np.random.default_rng(9), np.array([0.01, 1, 1, 1, 1, 1, 30, 1000])
+    H = np.array([1, 1, 1, 1, 1, 1, 1, 1000.0])
+    z = H * draw.normal(0, 0.02, (250, 1)).cumsum(0) + deviation * draw.normal(size=(250, 8))
+    z[200:, 1] += 15
+    estimator = Estimator(graphs.complete(8), H[:, None, None], covariance=deviation**2, **FOLLOW)
+    flags = (estimator.replay(z[:, :, None]).trust < 0.5).numpy()
+    assert np.argwhere(flags).tolist() == [[t, 1] for t in range(200, 250)]
 
 
 def test_an_agent_knows_nothing_that_no_message_has_brought():

@@ -40,9 +40,7 @@ class Field(Sums):
         state, width = self.state, self.state["sums"].size(1)
         trust = post.round.agent_state("trust", fill=1.0).unsqueeze(1)
         report = self._reports.announce(state, seen, trust)
-        habits = [state[name] for name in ("count", "distance", "jitter")]
-        rows = [self._discount * state["sums"], *report, *habits]
-        past = post.send(torch.cat(rows, dim=1))[:, :width]
+        past = post.send(torch.cat([self._discount * state["sums"], *report], dim=1))[:, :width]
 
         heard = self._reports.hear(state, post, post.incoming(slice(width, None)))
         relations = Relations(post, heard, state["count"])

@@ -45,55 +45,46 @@ class Relations:
         self._post, self._heard, self._links = post, heard, post.round.links
         # The count; the means of v and g; the variances of v and g, and their covariance.
         self._saved = post.round.link_state("relation", 6, heard.value.size(1))
-        # An end that has started afresh takes the link with it.
-        start = heard.count.minimum(self._links.spread(count)).unsqueeze(1) == 0
-        self._moments = self._saved.masked_fill(start & (heard.vote > 0).unsqueeze(1), 0)
+        # An end that starts afresh takes the link with it. A sender shows that by a lower count,
+        # so the news survives lost messages.
+        last, self._sent = post.round.link_state("sender's count", 1), heard.vote > 0
+        counted = heard.count.where(self._sent.any(1, keepdim=True), last)
+        afresh = (counted < last) | (self._links.spread(count) == 0)
+        last.copy_(counted)
+        self._moments = self._saved.masked_fill(afresh.unsqueeze(1), 0)
 
     def forecast(self, resolution: Tensor) -> Forecast:
         """Combine the links' guesses. `resolution` [n, p] is zero where it is unknown."""
-        heard, links, total = self._heard, self._links, self._post.total
-        count, mean, gap, variance, gap_variance, covariance = self._moments.unbind(1)
-        # The slope is shrunk by what it leaves unexplained, and holds only in the range seen.
-        slope = covariance * count / ((variance + gap_variance + TINY) * (count + constants.WINDOW))
-        reach = constants.LIMIT * variance.sqrt()
-        offset = heard.value - mean
-        inside = offset.clamp(-reach, reach)
-        guess = (heard.value + gap).addcmul(slope, inside)
-        beyond = slope * (offset - inside)
-        square = gap_variance.addcmul(slope, slope * variance - 2 * covariance).clamp_min(0)
-        square = square.addcmul(beyond, beyond)
+        heard, links, sent = self._heard, self._links, self._sent
+        guess, square = self._guesses()
+        vote, voices, p = heard.vote.expand_as(guess), heard.voices.expand_as(guess), guess.size(1)
+        tally = [vote, sent.expand_as(guess), voices, voices * heard.count, sent * heard.jitter]
+        votes, senders, voices, experience, jitter = self._totals(tally)
 
-        vote, p = heard.vote.expand_as(guess), guess.size(1)
-        voices = heard.voices.expand_as(guess)
-        sent = vote > 0
-        tally = torch.cat([vote, sent, voices, voices * heard.count, sent * heard.jitter], dim=1)
-        votes, senders, voices, experience, jitter = total(tally).split(p, dim=1)
         # An agent's own report has half a vote, so that it breaks ties and decides nothing else.
         ballot = vote.index_copy(0, links.loops, votes / (2 * senders + TINY) + TINY)
-        values = torch.cat([guess, heard.value, heard.distance.expand_as(guess)], dim=1)
+        values = torch.cat([guess, heard.value, heard.distance], dim=1)
         low, middle, high = quartiles(links, values, torch.cat([ballot] * 3, dim=1))
         centre, level, yardstick = middle.split(p, dim=1)
         # The narrower side is still sound when nearly half of the neighbours fail together.
         near, spread, _ = (middle - low).minimum(high - middle).split(p, dim=1)
         spread = spread.maximum(yardstick).where(yardstick > 0, (high - low)[:, p : 2 * p])
 
-        shared = links.spread(torch.cat([yardstick, resolution, centre, near], dim=1))
-        prior, step, centre, near = shared.split(p, dim=1)
-        # Rounding to a step adds a twelfth of its square.
-        square = (square + heard.blur + (prior / (count + 1)).square()).addcmul(
-            step, step, value=1 / 12
-        ) + TINY**2
+        # A new link is as uncertain as sites differ. Rounding adds a twelfth of a step's square.
+        prior = links.spread(yardstick) / (self._moments[:, 0] + 1)
+        square = square.addcmul(prior, prior) + links.spread(resolution.square() / 12 + TINY**2)
         precision = vote / square
-        usual = (votes + TINY) / (total(precision) + TINY**2)
-        away = guess - centre
-        # Adding the usual error keeps a precise link from being an outlier among rough ones.
-        width = (square + links.spread(usual)).addcmul(near, near) * constants.LIMIT**2
-        weight = precision / links.spread(1 / usual) / (away.square() / width + 1)
-        terms = torch.cat([weight, weight * away, weight * away.abs() / square.sqrt()], dim=1)
-        weights, shift, unrest = total(terms).split(p, dim=1)
+        usual = (votes + TINY) / (self._post.total(precision) + TINY**2)
+        # A guess counts less the further it is from the median. The usual error is part of that
+        # scale, or a precise link would be an outlier among rough ones.
+        away = guess - links.spread(centre)
+        width = (square + links.spread(usual.addcmul(near, near))) * constants.LIMIT**2
+        weight = precision * links.spread(usual) / (away.square() / width + 1)
+        pull = weight * away
+        weights, shift, unrest = self._totals([weight, pull, pull.abs() / square.sqrt()])
         weights = weights + TINY**2
         return Forecast(
-            expected=middle[:, :p].addcdiv(shift, weights),
+            expected=centre.addcdiv(shift, weights),
             error=usual.sqrt(),
             unrest=unrest / weights,
             level=level,
@@ -117,3 +108,21 @@ class Relations:
         products = torch.cat([moved * pair, moved[:, :1] * pair[:, 1:]], dim=1)
         parts = [moments[:, 1:3] + moved, (moments[:, 3:] + products) * (1 - rate)]
         self._saved.copy_(torch.cat([count.unsqueeze(1), *parts], dim=1))
+
+    def _guesses(self) -> tuple[Tensor, Tensor]:
+        """Each link's guess at its receiver's readings [links, p], and its error's variance."""
+        value = self._heard.value
+        count, mean, gap, variance, gap_variance, covariance = self._moments.unbind(1)
+        # The slope is shrunk by what it leaves unexplained, and holds only in the range seen.
+        slope = covariance * count / ((variance + gap_variance + TINY) * (count + constants.WINDOW))
+        offset, span = value - mean, constants.LIMIT * variance.sqrt()
+        inside = offset.clamp(-span, span)
+        beyond = slope * (offset - inside)
+        square = gap_variance.addcmul(slope, slope * variance - 2 * covariance).clamp_min(0)
+        return (value + gap).addcmul(slope, inside), square.addcmul(
+            beyond, beyond
+        ) + self._heard.blur
+
+    def _totals(self, columns: list[Tensor]) -> tuple[Tensor, ...]:
+        """Each receiver's sums of several [links, p]."""
+        return self._post.total(torch.cat(columns, dim=1)).chunk(len(columns), dim=1)

@@ -50,7 +50,9 @@ class Reports:
         self.any_relay = bool(self.relay.any())
         self._H = H.masked_fill(self.relay.unsqueeze(2), 1.0) if self._d == 1 else H
         self._squares = self._H.square().sum(2)
-        self._size = self._squares.sum(1, keepdim=True).sqrt().clamp_min(TINY)
+        # How much a reading [n, p] changes with x, and x with a sensor's readings [n, 1].
+        self._response = H.norm(dim=2)
+        self._reach = (1 / H.norm(dim=(1, 2)).unsqueeze(1)).masked_fill(self.relay, 0)
         self._voices = 1 + self.relay.to(H.dtype)
         self._unit = torch.eye(self._d, dtype=H.dtype, device=H.device)
 
@@ -90,13 +92,16 @@ class Reports:
         voices = self._voices * (vote > constants.HEADROOM * constants.FLOOR)
         pace = state["pace"]
         pace = pace if pace.size(1) == 1 else pace.square().sum(1, keepdim=True).sqrt()
-        blur = (pace * late / self._size).square()
-        return [state["report"], blur, vote, voices, state["age"] + 0.5 < interval]
+        blur = (pace * late * self._reach).square()
+        current = state["age"] + 0.5 < interval
+        habits = [state[name] for name in ("count", "distance", "jitter")]
+        return [state["report"], blur, vote, voices, current, *habits, self._reach]
 
     def hear(self, state: dict[str, Tensor], post: Post, rows: Tensor) -> Heard:
-        """Read the rows [links, k]: the columns of `announce`, then count, distance and jitter."""
+        """Read the rows [links, k] that `announce` made."""
         links, others = post.round.links, post.round.neighbours().unsqueeze(1)
-        report, blur, vote, voices, *rest = rows.split([state["report"].size(1), *[1] * 7], dim=1)
+        report, *columns = rows.split([state["report"].size(1), *[1] * 8], dim=1)
+        blur, vote, voices, current, count, distance, jitter, reach = columns
         vote, voices = vote * others, voices * others
         if self._d == 1:
             value = links.spread(self._H[:, :, 0]) * report
@@ -104,19 +109,23 @@ class Reports:
             value, share = self._project(state, post, report, vote * (voices > 0))
             share = share.masked_fill(links.spread(self.relay), 1)
             vote, voices = vote * share, voices * (share > constants.FLOOR)
-        return Heard(value, blur * links.spread(self._squares), vote, voices, *rest)
+        # A finer sensor sees a rough one's noise magnified, and a rough one a finer one's shrunk.
+        finer = links.spread(self._response) * reach
+        distance, jitter = distance * finer.clamp_min(1), jitter * finer.clamp_max(1)
+        blur = blur * links.spread(self._squares)
+        return Heard(value, blur, vote, voices, current, count, distance, jitter)
 
     def pass_on(self, state: dict[str, Tensor], post: Post, heard: Heard) -> None:
         """Make the relays' next reports from what they heard, and their new estimates."""
         links = post.round.links
-        vote = heard.vote[:, :1]
+        vote, distances = heard.vote[:, :1], heard.distance[:, :1]
         direct = heard.voices[:, :1] == 1
-        columns = [vote, vote > 0, vote * heard.distance, direct]
+        columns = [vote, vote > 0, vote * distances, direct]
         votes, senders, distance, sensors = post.total(torch.cat(columns, dim=1)).split(1, dim=1)
         report, distance = state["estimates"], distance / votes.clamp_min(TINY)
         if self._d == 1:
             # Relays are left out of the median, in which they would confirm each other for ever.
-            values = torch.cat([heard.value[:, :1], heard.distance], dim=1)
+            values = torch.cat([heard.value[:, :1], distances], dim=1)
             own = (vote * (heard.voices[:, :1] < 2)).expand(-1, 2).contiguous()
             middle, usual = quartiles(links, values, own)[1].split(1, dim=1)
             report, distance = middle.where(sensors > 2, report), usual.where(sensors > 2, distance)
