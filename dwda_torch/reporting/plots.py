@@ -69,7 +69,7 @@ class Log:
         for row, sensor in enumerate(sensors):
             own = ~np.isnan(self.readings[:, sensor])
             for name, holds in (("trusted", own[own]), ("distrusted", distrusted[own, row])):
-                bars[name] += [(*span, row) for span in stretches(self.times[own], holds, _WIDE)]
+                bars[name] += [(a, b, row) for a, b in stretches(self.times[own], holds, _WIDE)]
         keys = []
         for name, spans in bars.items():
             colour = {"trusted": _TRUSTED, **_COLOURS}.get(name, _DISTRUSTED)
@@ -138,8 +138,8 @@ class Log:
         start, end = self.times[[event.start, event.end]]
         axes.axvspan(start, end, color="0.92", linewidth=2, zorder=0)
         self._time_axis(axes, rows.min(initial=event.start), rows.max(initial=event.end), ticks=5)
-        name = self.names[event.sensor]
-        axes.set_title(prefix + name.text, loc="left", y=1, pad=20, **lettering(name, 11))
+        label = self.names[event.sensor]
+        axes.set_title(prefix + label.text, loc="left", y=1, pad=20, **lettering(label, 11))
         size = f", size {event.size:.3g}" if np.isfinite(event.size) else ""
         note = f"{event.kind}{size}, {self._when(event)}"
         axes.annotate(note, (0, 1), (0, 6), "axes fraction", "offset points", size=8.5)
@@ -159,7 +159,7 @@ class Log:
         axes.set_xlim(start - margin, end + margin)
         axes.tick_params(labelsize=8)
         axes.spines[["top", "right"]].set_visible(False)
-        axes.xaxis.get_offset_text().set_size(8)
+        axes.xaxis.get_offset_text().set_fontsize(8)
         if self.dated:
             locator = dates.AutoDateLocator(minticks=2, maxticks=ticks + 1)
             axes.xaxis.set_major_locator(locator)
