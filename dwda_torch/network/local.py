@@ -3,7 +3,6 @@
 A caller runs `plan`, `announce`, `exchange`, and then `mix` for each block it sent.
 """
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,61 +10,15 @@ import torch
 from torch import Tensor
 
 from ..checkpoint import FORMAT, copied, require_same
-from ..graphs.convert import as_edge_index, checked_edges, cut_off, listing
+from ..graphs.convert import as_edge_index, checked_edges
 from ..graphs.links import Links
 from ..graphs.matrix import product
-from ..graphs.switching import Schedule, unscheduled
+from ..graphs.switching import Schedule
 from ..weights import Round, WeightRule
 from . import running_sums
+from .checks import check_directions, checked_losses
 
 Blocks = dict[str, Tensor]
-
-
-class Elsewhere:
-    """A graph whose agents live in several processes; `distributed.Peers` is one."""
-
-    def network(self, rule: WeightRule, device: torch.device, dtype: torch.dtype) -> "Network":
-        raise NotImplementedError
-
-
-def connect(
-    graph: Any, n: int | None, rule: WeightRule, device: torch.device, dtype: torch.dtype
-) -> "Network":
-    """The network for any `graph` argument. `n` is the leading dimension of the caller's data."""
-    if not isinstance(rule, WeightRule):
-        raise TypeError(f"Expected a weight rule such as Trust() or DOA(0.9) (got {rule!r})")
-    if isinstance(graph, Elsewhere):
-        return graph.network(rule, device, dtype)
-    if not n:
-        raise ValueError("Expected a leading dimension with one row for each agent (got none)")
-    graph, schedule = unscheduled(graph)
-    told = schedule is None or graph is not None
-    edges, n = as_edge_index(graph if told else [[], []], n)
-    links = Links.of(edges.to(device), n)
-    if told:
-        check_graph(edges, n, rule, links)
-    return Network(links, rule, dtype, schedule)
-
-
-def check_graph(edges: Tensor, n: int, rule: WeightRule, links: Links) -> None:
-    """Raise if the rule cannot run on the whole graph; warn if some agents are cut off."""
-    check_directions(rule, links, None)
-    if lost := cut_off(edges, n):
-        warnings.warn(
-            f"The graph is not strongly connected: agents {listing(lost)} are cut off from the "
-            "rest in at least one direction, and will not agree with it unless later rounds "
-            "add links",
-            stacklevel=4,
-        )
-
-
-def check_directions(rule: WeightRule, links: Links, up: Tensor | None) -> None:
-    """Raise if the rule needs an undirected graph and these links are not one."""
-    if rule.needs_undirected and (link := links.one_way(up)):
-        raise ValueError(
-            f"{type(rule).__name__} needs an undirected graph, but this one is directed: link "
-            f"{link[0]} -> {link[1]} has no opposite. List both directions, or use PushSum()"
-        )
 
 
 class Network:
@@ -114,7 +67,7 @@ class Network:
         if edge_index is None and self.schedule is not None:
             edge_index = self.schedule(self.rounds)
         links, up = self._route(edge_index)
-        losses = self._checked_losses(losses)
+        losses = checked_losses(losses, self.rule, self.n, self.dtype, self.device)
         return Round(
             links, up, losses, flat, active, self.dtype, self.per_agent, self.per_link, links.sender
         )
@@ -297,21 +250,3 @@ class Network:
         home = torch.ones_like(old.keys, dtype=torch.bool) if self.home is None else self.home
         self.per_link.update({k: links.carry(values, old) for k, values in self.per_link.items()})
         self.links, self.home, self._last = links, links.carry(home, old), None
-
-    def _checked_losses(self, losses: Any) -> Tensor | None:
-        if losses is None:
-            if self.rule.needs_losses:
-                raise ValueError(
-                    f"{type(self.rule).__name__} learns from losses, but they are missing; "
-                    "call step(losses=...) with one loss for each agent"
-                )
-            return None
-        losses = torch.as_tensor(losses, dtype=self.dtype, device=self.device)
-        if losses.shape == (self.n,):
-            return losses
-        if self.n == 1 and losses.dim() == 0:
-            return losses.view(1)
-        raise ValueError(
-            f"Expected losses of shape [{self.n}], one for each agent, not their sum or mean "
-            f"(got {list(losses.shape)})"
-        )

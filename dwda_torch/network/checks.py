@@ -1,0 +1,54 @@
+"""What a weight rule demands of the graph and of a round's input."""
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..graphs.convert import cut_off, listing
+from ..graphs.links import Links
+from ..weights import WeightRule
+
+
+def check_graph(edges: Tensor, n: int, rule: WeightRule, links: Links) -> None:
+    """Raise if the rule cannot run on the whole graph; warn if some agents are cut off."""
+    check_directions(rule, links, None)
+    if lost := cut_off(edges, n):
+        warnings.warn(
+            f"The graph is not strongly connected: agents {listing(lost)} are cut off from the "
+            "rest in at least one direction, and will not agree with it unless later rounds "
+            "add links",
+            stacklevel=4,
+        )
+
+
+def check_directions(rule: WeightRule, links: Links, up: Tensor | None) -> None:
+    """Raise if the rule needs an undirected graph and these links are not one."""
+    if rule.needs_undirected and (link := links.one_way(up)):
+        raise ValueError(
+            f"{type(rule).__name__} needs an undirected graph, but this one is directed: link "
+            f"{link[0]} -> {link[1]} has no opposite. List both directions, or use PushSum()"
+        )
+
+
+def checked_losses(
+    losses: Any, rule: WeightRule, n: int, dtype: torch.dtype, device: torch.device
+) -> Tensor | None:
+    """One loss for each agent, or None if the rule can do without."""
+    if losses is None:
+        if rule.needs_losses:
+            raise ValueError(
+                f"{type(rule).__name__} learns from losses, but they are missing; "
+                "call step(losses=...) with one loss for each agent"
+            )
+        return None
+    losses = torch.as_tensor(losses, dtype=dtype, device=device)
+    if losses.shape == (n,):
+        return losses
+    if n == 1 and losses.dim() == 0:
+        return losses.view(1)
+    raise ValueError(
+        f"Expected losses of shape [{n}], one for each agent, not their sum or mean "
+        f"(got {list(losses.shape)})"
+    )
