@@ -30,7 +30,8 @@ class Charts:
         self.logger = Logger(
             folder / name, resume_at=replay.history.done + 1, names=replay.graph.names
         )
-        self._step = replay.history.done
+        # The rows that the curves have reached, and the events that TensorBoard's picture shows.
+        self._step, self._events = replay.history.done, -1
         self.logger.describe(_DESCRIPTIONS)
         files = {"readings": ", ".join(args.readings), "graph": args.graph or args.positions}
         self.logger.settings({**replay.settings, **files})
@@ -53,8 +54,11 @@ class Charts:
             points |= {f"least trust/{name}": value for name, value in least}
         self.logger.scalars(step, points, time=time)
 
-    def drawing(self) -> Callable[[], None]:
-        """A function that draws the history as it is now, and that another thread may call."""
+    def drawing(self, last: bool = True) -> Callable[[], None]:
+        """A function that draws the history as it is now, and that another thread may call.
+
+        TensorBoard keeps every picture, so it gets only the `last` and those with a new event.
+        """
         replay, history = self._replay, self._replay.history
         first, step, owners = history.first, history.done, replay.slots[0]
         rows = history.rows(first)
@@ -65,7 +69,8 @@ class Charts:
             if e.end >= first
         ]
         events.sort(key=lambda event: (event.kind == "differs", -event.severity))
-        summary = replay.summary()
+        summary, count = replay.summary(), history.ended + len(replay.ongoing())
+        news, self._events = last or count != self._events, count
 
         def draw() -> None:
             from ..reporting.figures import replay_figure
@@ -74,10 +79,12 @@ class Charts:
             figure = replay_figure(
                 rows.clock, rows.values, rows.expected, trust, replay.columns, events
             )
-            png = self.logger.figure("Faults", figure, step)
-            self.logger.text("verdicts", summary)
             with atomic_write(self.picture) as temporary:
-                temporary.write_bytes(png)
+                if news:
+                    temporary.write_bytes(self.logger.figure("Faults", figure, step))
+                    self.logger.text("verdicts", summary)
+                else:
+                    figure.savefig(temporary, format="png", dpi="figure")
 
         return draw
 

@@ -169,7 +169,7 @@ class _Run:
             and history.done > max(self._drawn, history.first)
         ):
             self._drawn, self._picture_due = history.done, now + _REDRAW
-            self._picture = self._painter.submit(self._charts.drawing())
+            self._picture = self._painter.submit(self._charts.drawing(last=False))
 
     def _state(self) -> dict[str, Any]:
         assert self._replay is not None

@@ -41,7 +41,7 @@ def resume(
         if old:
             if not whole:
                 readings = load_readings(args, whole_lines=True)
-                _check_format_1(progress, readings, replay)
+                _check_format_1(progress, readings, replay, bool(args.every))
             del progress.settings["readings"]
             progress.settings["sensitivity"] = 1.0
         progress.require(replay.settings)
@@ -67,7 +67,8 @@ def settled(args: argparse.Namespace, readings: Readings, finished: int) -> int:
         return finished
     present = ~np.isnan(readings.values[::-1][:_PATIENCE])
     silent = present.argmax(0).max(initial=0)
-    return min(finished, len(readings.times) - max(int(silent), bool(args.duplicates)))
+    # A sensor may add to the row of its own last reading too, if readings are merged.
+    return min(finished, len(readings.times) - int(silent) - bool(args.every or args.duplicates))
 
 
 def _check_past(progress: Progress, readings: Readings) -> None:
@@ -106,9 +107,10 @@ def _difference(past: Rows, columns: list[str], readings: Readings) -> str | Non
     return None
 
 
-def _check_format_1(progress: Progress, readings: Readings, replay: Replay) -> None:
+def _check_format_1(progress: Progress, readings: Readings, replay: Replay, binned: bool) -> None:
     """Such a checkpoint has a digest of the whole log as it then was, but not its length."""
     tries = 1 + _SEARCH // (readings.values.size + 10 * len(readings.times))
     lengths = islice(range(progress.done, len(readings.times) + 1), tries)
     if all(replay.digest_format_1(readings, n) != progress.settings["readings"] for n in lengths):
-        raise PastChanged("it does not begin with the readings that the checkpoint was made from")
+        cause = ", whose last bin may have been unfinished" * binned
+        raise PastChanged(f"it does not begin with the rows that were read then{cause}")

@@ -60,7 +60,8 @@ class LiveLog:
                     f"{self._path} goes back to {lines[0].label}, but not with the lines it had"
                 )
             self._replaced = False
-            warn(f"{self._path} was rotated; going on with the new file at {lines[0].label}")
+            doubt = ". The old one was not found, so its last lines may be missed" * self.tail.lost
+            warn(f"{self._path} was rotated; going on with the new file at {lines[0].label}{doubt}")
         unread = isinstance(self.tail, FileTail) and not self.tail.at_end()
         if unread and reader.long and not self._assembly.sensors:
             self._assembly.settle(self._all_sensors(), long=True)

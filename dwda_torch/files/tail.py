@@ -112,8 +112,8 @@ class FileTail(Tail):
         self._files: list[IO[bytes]] = [self._open(self._path)]
         # Of the whole lines that have been returned: their length, checksum and last bytes.
         self._offset, self._checksum, self._mark = 0, 0, b""
-        #: How often a new file has been begun.
-        self.rotations = 0
+        #: How often a new file has been begun, and whether the end of the last one was not seen.
+        self.rotations, self.lost = 0, False
 
     def read(self, wait: float) -> tuple[bytes, int]:
         data, first = super().read(wait)
@@ -161,7 +161,7 @@ class FileTail(Tail):
             time.sleep(wait)
             return b""
         self._files.pop(0).close()
-        self._begin()
+        self._begin(lost=False)
         return self._more(wait)
 
     def _successor(self) -> IO[bytes] | None:
@@ -191,9 +191,10 @@ class FileTail(Tail):
             later = [other for other in beside[i + 1 :] if re.fullmatch(numbered, other.name)]
             self._files[:0] = map(self._open, [path, *later])
             return
-        self._begin()
+        self._begin(lost=True)
 
-    def _begin(self) -> None:
+    def _begin(self, lost: bool) -> None:
+        self.lost = lost
         if self.rest:
             warnings.warn(
                 f"{self.name}, line {self.line}: the old log ends in mid-line; skipped",

@@ -24,5 +24,7 @@ def dwda(tmp_path, monkeypatch, capsys):
 @pytest.fixture
 def no_pictures(monkeypatch):
     """Drawing takes most of a short run's time."""
-    monkeypatch.setattr("dwda_torch.cli.charts.Charts.drawing", lambda self: lambda: None)
+    monkeypatch.setattr(
+        "dwda_torch.cli.charts.Charts.drawing", lambda self, last=True: lambda: None
+    )
     monkeypatch.setattr("dwda_torch.cli.charts.Charts.add", lambda self, rows_due=1: None)

@@ -60,16 +60,18 @@ def test_a_long_table_may_stop_between_the_sensors_of_a_row(dwda):
     assert outputs() == expected
 
 
-def test_files_of_one_sensor_each_may_grow_at_their_own_pace(dwda):
+@pytest.mark.parametrize(("flags", "waiting"), [("", 0), ("--every 30min", 1)])
+def test_files_of_one_sensor_each_may_grow_at_their_own_pace(dwda, flags, waiting):
     table = [line.rstrip().split(",") for line in wide_lines()]
     files = "a.csv b.csv c.csv"
-    for ends in ((40, 37, 43), (70, 70, 70)):
+    for ends in ((40, 35, 43), (70, 70, 70)):
         for i, (name, end) in enumerate(zip(files.split(), ends, strict=True), 1):
             Path(name).write_text("".join(f"{row[0]},{row[i]}\n" for row in table[:end]))
-        assert dwda(LINE.replace("log.csv", files))[0] == 0
-    grown = outputs()
-    dwda(f"estimate {files} {OUTPUTS}")
-    assert grown == outputs()
+        assert dwda(f"{LINE} {flags}".replace("log.csv", files))[0] == 0
+    grown = outputs()["out.csv"].splitlines()
+    dwda(f"estimate {files} {OUTPUTS} {flags}")
+    whole = outputs()["out.csv"].splitlines()
+    assert grown == whole[: len(whole) - waiting]
 
 
 def test_a_new_sensor_has_all_rows_run_again(dwda):

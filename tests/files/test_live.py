@@ -108,6 +108,15 @@ def test_rotation_loses_no_row(path, rotate, header, restart):
         assert log.write(wide(7)).read() == [2, 3, 4, 5, 6, 7]
 
 
+def test_a_rotation_whose_old_file_is_gone_says_so(path):
+    log = Log(path, HEADER + wide(0, 1))
+    log.read()
+    path.write_text(HEADER + wide(5, 6, 7))
+    log.restart()
+    with pytest.warns(UserWarning, match="may be missed"):
+        assert log.read() == [5, 6, 7]
+
+
 def test_a_log_written_out_afresh_is_the_same_log(path):
     log = Log(path, HEADER + wide(0, 1))
     log.read()
