@@ -72,7 +72,8 @@ class LiveLog:
 
     def rest(self) -> Readings | None:
         """The next rows, complete or not, for when no more lines will be read."""
-        if self.tail.rest and not self.tail.stopped:  # A stream's last line needs no line end.
+        # The last line of a stream that has ended needs no line end.
+        if self.tail.rest and self.tail.ended and not self.tail.stopped:
             self.tail.rest += b"\n"
             if rows := self.read(0):
                 return rows

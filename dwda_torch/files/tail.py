@@ -32,8 +32,11 @@ class Tail:
         data, first = self.rest + more, self.line
         cut = data.rfind(b"\n") + 1
         self.line, self.rest = first + data.count(b"\n"), data[cut:]
-        if len(self.rest) > _LONGEST_LINE:
-            raise ValueError(f"{self.name}, line {self.line}: no line end; follow only plain text")
+        if len(self.rest) > _LONGEST_LINE or (self.line == 1 and self.rest.count(b"\r") > 1):
+            raise ValueError(
+                f"{self.name}, line {self.line}: no line feed ends it; follow only plain text "
+                "with Unix or Windows line ends"
+            )
         return data[:cut], first
 
     def stop(self) -> None:

@@ -215,3 +215,8 @@ def test_a_stream_may_start_with_chatter(monkeypatch, rows):
         else:
             with pytest.raises(ValueError, match="no column of readings"):
                 live.read(60)
+
+
+def test_lines_that_end_in_carriage_returns_are_not_waited_for(path):
+    with pytest.raises(ValueError, match="line ends"):
+        Log(path).write((HEADER + wide(0, 1)).replace("\n", "\r")).read()
