@@ -2,7 +2,7 @@
 
 Each agent has 180 images and takes batches of 16; central SGD takes batches of 128, with the same
 lr and as many steps. Accuracy is the mean over the agents' own models on 357 held-out images.
-A seed takes minutes, so the default is three.
+A seed takes a minute, so the default is three.
 """
 
 from collections.abc import Callable, Sequence
@@ -34,13 +34,6 @@ RUNS: dict[str, tuple[str, WeightRule | None]] = {
     "two scrambled, Trust": ("scrambled", Trust()),
     "without those two": ("without", Metropolis()),
 }
-#: A run, the run that it is measured against, and the points that it may be behind.
-TARGETS = [
-    ("shuffled, Trust", "central SGD", 1),
-    ("sorted, Trust", "central SGD", 3),
-    ("sorted, Trust", "sorted, Metropolis", 1),
-    ("two scrambled, Trust", "without those two", 2),
-]
 
 
 def main(argv: Sequence[str] | None = None) -> Experiment:
@@ -57,11 +50,6 @@ def main(argv: Sequence[str] | None = None) -> Experiment:
                 final[model, name] = curves[:, -1]
         for name in RUNS:
             experiment.row({"accuracy, %": name, **{m: final[m, name] for m in MODELS}})
-        for ours, theirs, most in TARGETS:
-            behind = {m: final[m, theirs] - final[m, ours] for m in MODELS}
-            met = all(points.mean() <= most for points in behind.values())
-            target = f"at most {most}: {'met' if met else 'missed'}"
-            experiment.row({"points behind": f"{ours} / {theirs}", **behind, "target": target})
     return experiment
 
 

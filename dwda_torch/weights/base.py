@@ -119,7 +119,7 @@ class Round:
     @cached_property
     def squares(self) -> dict[str, Tensor]:
         """The squared norms [n] of each tensor in `flat`."""
-        return {name: _squares(rows).to(self.dtype) for name, rows in self.flat.items()}
+        return {name: squares(rows).to(self.dtype) for name, rows in self.flat.items()}
 
     def agent_state(self, name: str, *shape: int, fill: float = 0.0) -> Tensor:
         """A lasting [n, *shape] tensor, to update in place."""
@@ -198,7 +198,8 @@ class Round:
         return sums if into is None else into.add_(sums)
 
 
-def _squares(rows: Tensor) -> Tensor:
+def squares(rows: Tensor) -> Tensor:
+    """The squared norm of each row."""
     if rows.size(1) == 1:
         return (rows * rows).view(-1)
     norms = torch.linalg.vector_norm(rows, dim=1)

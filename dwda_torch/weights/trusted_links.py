@@ -5,11 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from . import constants
 from .base import Round, WeightRule
 from .metropolis import complete_rows, neighbour_weights
-
-# A distrusted agent still relays, so that the network stays connected.
-_FLOOR = 0.2
 
 
 class TrustedLinks(WeightRule):
@@ -42,4 +40,4 @@ class JudgedByCaller(TrustedLinks):
 
 
 def _kept(heard: Tensor) -> Tensor:
-    return heard[:, 1].mul(1 - _FLOOR).add_(_FLOOR)
+    return heard[:, 1].mul(1 - constants.RELAY).add_(constants.RELAY)
