@@ -24,17 +24,18 @@ a + b; a - 2; 3 - a; a * b; a / b; torch.add(a, b, alpha=3); torch.sub(a, c, alp
 a.addcmul(b, c, value=-2); a.addcdiv(b, c); c.lerp(2 * c, c); c.lerp(-c, 0.3)
 a.abs(); -a; c.sign(); a.sqrt(); a.rsqrt(); a.exp(); a.log(); a.floor(); a**2; a**-2; a**3; 2**c
 a.minimum(b); a.maximum(b); a.fmin(b); a.fmax(b); a.clamp(-1, 1); a.clamp(max=b); a.clamp_min(0)
-a.clamp_max(c); a.clamp(b, c); a.nan_to_num(); a.nan_to_num(1, 2, 3); a.clone().nan_to_num_(posinf=0)
+a.clamp_max(c); a.clamp(b, c); a.nan_to_num(); a.nan_to_num(1, 2, 3)
+a.clone().nan_to_num_(posinf=0); a.index_add(0, ORDER, c[:4]); torch.zeros_like(a) + a.new_ones(1)
 a == b; a != b; a < b; a <= 0; a > b; a >= b; a.isnan(); a.isfinite(); a.bool(); (3 * c).long()
 (a > 0) & (b > 0); (a > 0) | (b > 0); (a > 0) ^ (b > 0); ~(a > 0); (a > 0) + (b > 0); (a > 0) * 2.0
 a.logical_or(b); a.logical_not(); a.where(b > 0, c); a.where(b > 0, 7); a.masked_fill(b > 0, 7)
 a.sum(0); c.sum(); c.sum(-1, keepdim=True); a.amin(1); a.amax(0); (a > 1).any(0); (a > -2).all(1)
 c.cumsum(0); c.cumsum(1); a.sort(dim=1, stable=True)[0]; a.sort(dim=1, stable=True)[1]
 a.sort(dim=0, stable=True)[1]; a.gather(1, c.sort(dim=1, stable=True)[1][:4, :3])
-a.index_select(0, ORDER); a.index_select(1, ORDER); a[ORDER.view(2, 2)]; a.index_add(0, ORDER, c[:4])
+a.index_select(0, ORDER); a.index_select(1, ORDER); a[ORDER.view(2, 2)]
 a.index_copy(1, ORDER[:2], b[:, :2]); torch.cat([a, b > 0], 1); torch.stack([a, b], -1)
 torch.segment_reduce(a[:4], "sum", offsets=OFFSETS, unsafe=True); sparse(c, c[0, :4])
-torch.segment_reduce(a[:4], "min", offsets=OFFSETS, unsafe=True); torch.zeros_like(a) + a.new_ones(1)
+torch.segment_reduce(a[:4], "min", offsets=OFFSETS, unsafe=True)
 torch.segment_reduce(a[:4], "max", offsets=OFFSETS, unsafe=True); torch.full_like(a, 4).add_(b)
 c.view(6, 5, 8) @ c.view(6, 8, 5); c.view(2, 3, 2, 4, 5).permute(3, 1, 4, 0, 2) * c[0, :2]
 """

@@ -44,7 +44,7 @@ def adopt(mode: Mode, old: dict[str, Any]) -> None:
     noise = variance.amax(1, keepdim=True).where(trusted & (counted > 1), level) + rounding
     error = noise / age.clamp_min(1)
     spread = error.fmax((offset.square() * trusted).amax(1, keepdim=True))
-    votes = torch.stack([rounding, noise, spread], dim=2)
+    votes = torch.stack([rounding, noise, spread, error], dim=2)
     state["tally"] = medians.ballot(votes, state["medians"])
     state["medians"] = medians.count(state["tally"])
     state["sums"] = old["state"]["sums"][:, :-1] * (error / spread).nan_to_num(1)

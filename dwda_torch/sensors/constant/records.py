@@ -1,6 +1,6 @@
 """Judge each sensor's whole record, and put it in the sums anew in every round."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,12 +19,21 @@ _TRACE = 1e-50
 _TINY = 1e-200
 
 
-class Records(Mode):
-    """Least squares on the records' means, each weighted by how well it fits the estimate.
+class _Yardsticks(NamedTuple):
+    """The network's medians [n, 1] as each agent knows them, or NaN. All are squares."""
 
-    The yardsticks are three medians over the network, all variances: the rounding error of the
-    readings, their noise, and the spread of the records about the estimate.
-    """
+    #: Half the step in which readings come.
+    rounding: Tensor
+    #: A reading's noise, with the rounding.
+    noise: Tensor
+    #: A record's distance from the estimate; no less than its standard error.
+    spread: Tensor
+    #: That standard error.
+    error: Tensor
+
+
+class Records(Mode):
+    """Least squares on the records' means, each weighted by how well it fits the estimate."""
 
     def __init__(
         self, observation: Observation, constraint: Constraint | None, sensitivity: float
@@ -45,8 +54,10 @@ class Records(Mode):
             "sums": H.new_zeros(n, d * d + d),
             # What the estimate said a round earlier.
             "expected": torch.full_like(self._squares, torch.nan),
-            "tally": H.new_zeros(n, 6),
-            "medians": H.new_full((n, 1, 3), torch.nan),
+            # The mean weight of the records in "mixed".
+            "weight": H.new_zeros(n, 1),
+            "tally": H.new_zeros(n, 8),
+            "medians": H.new_full((n, 1, 4), torch.nan),
             # How far the spread moved in the last round, as a logarithm.
             "upheaval": H.new_zeros(n, 1),
         }
@@ -57,12 +68,17 @@ class Records(Mode):
         keep = (age - tuning.FORGET).div_(age).clamp_min_(_TRACE)
         # Young yardsticks are rough, so verdicts wait for clearer evidence. Weights do not.
         sure = (age - record.FEWEST).clamp_min_(0).div_(age + tuning.FORGET).square_()
-        weight, votes = self._judge(seen, post.round.agent_state("trust", fill=1.0), sure)
+        trust, yardsticks = post.round.agent_state("trust", fill=1.0), self._yardsticks()
+        weight, votes = self._judge(seen, yardsticks, trust, sure)
 
         # An agent's own record is news to the others for some rounds, and would tilt its estimate.
         # A second running mean takes that out. Both forget faster while the yardstick moves.
         fresh = self.observation.sums(state["mean"] * self.observation.deviation, weight)
-        kept = state["upheaval"].mul(-2).exp_().mul_(keep).clamp_min_(_TRACE)
+        kept = state["upheaval"].mul(-2).exp_().mul_(keep)
+        # Sums from a time or place with a far tighter yardstick would outweigh every new record.
+        heaviest = (yardsticks.noise / yardsticks.spread).mul_(age)
+        kept = kept.clamp_min_(_TRACE).fmin(heaviest.div_(state["weight"]))
+        total = _blend(state["weight"], weight.amax(1, keepdim=True), kept)
         mixed = _blend(state["mixed"], fresh, kept)
         sums = _blend(state["sums"], mixed, kept)
         # Votes are averaged without regard to trust, or a minority once in power would stay there.
@@ -72,9 +88,10 @@ class Records(Mode):
         tally = _blend(state["tally"], own, keep.square_())
 
         width = sums.size(1)
-        arrived = post.send(torch.cat([mixed, sums, tally], dim=1))
-        state["mixed"], state["sums"], _ = arrived.tensor_split((width, 2 * width), dim=1)
-        state["tally"] = post.total(post.incoming(slice(2 * width, None))).div_(degree)
+        arrived = post.send(torch.cat([mixed, sums, total, tally], dim=1))
+        ends = width, 2 * width, 2 * width + 1
+        state["mixed"], state["sums"], state["weight"], _ = arrived.tensor_split(ends, dim=1)
+        state["tally"] = post.total(post.incoming(slice(ends[2], None))).div_(degree)
         found = medians.count(state["tally"])
         state["upheaval"] = (found - state["medians"])[:, :, 2].abs_().nan_to_num_(0)
         state["medians"] = found
@@ -82,7 +99,7 @@ class Records(Mode):
 
     def kind(self, trust: Tensor) -> Tensor:
         state, limit = self.state, self._limit
-        rounding, noise, _ = state["medians"].exp().unbind(2)
+        rounding, noise, _, _ = self._yardsticks()
         misfit = state["mean"] - self.expected() / self.observation.deviation
         # The recent mean runs ahead of the record, by more than its own standard error.
         ahead = (state["recent"] - state["mean"]) * misfit.sign()
@@ -107,10 +124,15 @@ class Records(Mode):
     def _limit(self) -> float:
         return (tuning.LIMIT / self._sensitivity) ** 2
 
-    def _judge(self, seen: Seen, trust: Tensor, sure: Tensor) -> tuple[Tensor, Tensor]:
+    def _yardsticks(self) -> _Yardsticks:
+        return _Yardsticks(*self.state["medians"].exp().unbind(2))
+
+    def _judge(
+        self, seen: Seen, yardsticks: _Yardsticks, trust: Tensor, sure: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """Take in the readings and write the trust. Return the records' weights and their votes."""
         state, limit, deviation = self.state, self._limit, self.observation.deviation
-        rounding, typical, spread = state["medians"].exp().unbind(2)
+        rounding, typical, spread, usual_error = yardsticks
         floor = state["mean"].square().mul_((4 * seen.eps) ** 2).add_(_TINY)
         noise = typical.fmax(floor)
 
@@ -123,8 +145,12 @@ class Records(Mode):
 
         # Rounding does not average out, except as far as noise dithers it.
         error = (noise / count).fmax(torch.add(rounding - noise, rounding).fmax(floor))
-        scale = (own_noise / count).maximum(error).maximum(spread)
-        weight = (typical / scale).fmin(count)
+        own_error = (own_noise / count).maximum(error)
+        # What noise cannot explain of the spread does not shrink with a record's length.
+        weight = (typical / own_error.maximum(spread.sub(usual_error, alpha=2))).fmin(count)
+        # Or else the noise is correlated in time, and a short record is as much further off.
+        correlated = (own_error * (spread / usual_error)).minimum(own_noise)
+        scale = correlated.maximum(own_error).maximum(spread)
         expected = self.expected() / deviation
         square = (state["mean"] - expected).square_()
         motion, state["expected"] = (expected - state["expected"]).square_(), expected
@@ -151,7 +177,7 @@ class Records(Mode):
         # One change may be the jump of a sensor that has just broken, so a step takes two.
         step = (state["step"] / 4).masked_fill_(state["changes"] < 2, torch.nan)
         variance = variance.add_(rounding.fmin(step)).masked_fill_(count < 2, torch.nan)
-        votes = step, variance, square.div_(_MEDIAN_SQUARE).maximum(error)
+        votes = step, variance, square.div_(_MEDIAN_SQUARE).maximum(error), error
         return weight, torch.stack(votes, dim=2)
 
     def _frozen(self, rounding: Tensor, noise: Tensor) -> Tensor:

@@ -8,6 +8,6 @@ LIMIT = 4.0
 #: A record loses weight from this many standard errors on, well before it is distrusted.
 SHOULDER = 2.4
 #: The sums keep the last 1 / FORGET of an agent's life, so a verdict soon reaches back in time.
-FORGET = 8.0
+FORGET = 6.0
 #: Votes whose logarithms lie this near a median are averaged, which keeps it from jittering.
 TIE = 1.0
