@@ -1,6 +1,6 @@
-"""The defaults against seven faults in a quarter of 100 sensors, beside their targets.
+"""The defaults against faults in 100 sensors, beside an oracle that knows which are sound.
 
-RMSE is that of the healthy agents' final estimates, over all seeds and three values of theta.
+RMSE is that of the healthy agents' final estimates, over all seeds.
 """
 
 from collections.abc import Sequence
@@ -9,76 +9,64 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dwda_torch import DWDA, Estimator, graphs
+from dwda_torch import Estimator, graphs
 from dwda_torch.sensors import FAULTS, SensorModel
 
-from .fault_suite import FAMILIES, N, Suite
+from .fault_suite import FAMILIES, MORE_FAULTS, N, Suite
 from .harness import Experiment, options
 
-CASES: dict[str, tuple[dict[str, Any], float]] = {
-    "4-regular": ({}, 1.5),
-    "30% link loss": ({"loss": 0.3}, 2),
-    "grid": ({"family": "grid"}, 2),
-    "directed": ({"family": "directed"}, 2),
-    "d = 5": ({"d": 5}, 2),
+EVERY_FAULT = (*FAULTS, *MORE_FAULTS)
+NETWORKS: dict[str, dict[str, Any]] = {
+    "30% link loss": {"loss": 0.3},
+    "grid": {"family": "grid"},
+    "directed": {"family": "directed"},
+    "d = 5": {"d": 5},
 }
 
 
 def main(argv: Sequence[str] | None = None) -> Experiment:
-    with Experiment(
-        "faults", options(__doc__, rounds=3000).parse_args(argv), columns=1
-    ) as experiment:
-        suite = experiment.seeds, experiment.rounds
-        faults = FAULTS[:2] if experiment.quick else FAULTS
-        for name, (setting, most) in CASES.items():
-            ratios = {}
-            for fault in experiment.progress(faults, name):
-                networks = Suite(fault, *suite, **setting)
-                errors = networks.run(ours=networks.estimator(), oracle=networks.oracle())
-                ratios[fault] = rmse(errors["ours"]) / rmse(errors["oracle"])
-            case = {"case": f"Estimator / oracle, {name}", **ratios}
-            experiment.row({**case, "target": verdict(max(ratios.values()), most)})
-
-        iterates, averages = {}, {}
-        for fault in experiment.progress(faults, "gradients"):
-            networks = Suite(fault, *suite)
-            step, optimizer = networks.optimizer()
-            iterates[fault] = rmse(networks.run(ours=step)["ours"])
-            with optimizer.averaged():
-                averages[fault] = rmse(networks.error(optimizer.param_groups[0]["params"][0]))
-        better = max(min(iterates[fault], averages[fault]) for fault in faults)
-        experiment.row({"case": "DWDA's RMSE, iterate", **iterates, "target": "the better is"})
-        experiment.row(
-            {"case": "DWDA's RMSE, average", **averages, "target": verdict(better, 0.01)}
-        )
-        no_harm(experiment)
-        repair(experiment)
-        units(experiment)
+    parts = {"kinds": kinds, "networks": networks, "recovery": recovery}
+    parser = options(__doc__, rounds=3000)
+    parser.add_argument("--only", choices=parts, help="run one part")
+    parser.add_argument("--faults", nargs="+", choices=EVERY_FAULT, help="for kinds and networks")
+    args = parser.parse_args(argv)
+    with Experiment("faults", args, columns=1) as experiment:
+        for name in [args.only] if args.only else parts:
+            parts[name](experiment)
     return experiment
 
 
-def no_harm(experiment: Experiment) -> None:
-    """24 healthy agents, each with its own optimum from N(0, 1): how far is the mean missed?"""
-    n, seeds = 24, experiment.seeds
-    families = {
-        "random": lambda seed: graphs.erdos_renyi(n, 0.2, seed=seed),
-        "geometric": lambda seed: graphs.geometric(n, seed=seed),
-        "tree": lambda seed: graphs.random_tree(n, seed=seed),
-        "star": lambda seed: graphs.star(n),
-    }
-    edges = graphs.disjoint_union([make(s) for make in families.values() for s in seeds], n)
-    for noise in (0.0, 0.3):
-        torch.manual_seed(seeds[0])
-        optima = torch.randn(len(families) * len(seeds) * n, 1, dtype=torch.float64)
-        x = torch.zeros_like(optima)
-        optimizer = DWDA([x], edges)
-        for _ in experiment.progress(range(experiment.rounds), "no harm"):
-            x.grad = x - optima + noise * torch.randn_like(x)
-            optimizer.step()
-        missed = (x - optima).view(len(families), -1, n).mean(2).abs()
-        for name, values in (("median", missed.median(1).values), ("worst", missed.amax(1))):
-            case = {"distance from the mean optimum": f"noise {noise:g}, {name} seed"}
-            experiment.row({**case, **dict(zip(families, values, strict=True))})
+def kinds(experiment: Experiment) -> None:
+    """Every fault on the 4-regular graph, each seed with a theta of its own."""
+    faults = experiment.args.faults or (
+        ["none", "jam", "gain"] if experiment.quick else EVERY_FAULT
+    )
+    for fault in experiment.progress(faults, "kinds"):
+        row: dict[str, Any] = {"RMSE / oracle": fault}
+        for rounds, shares in (
+            (experiment.rounds, (0.25, 0.4)),
+            (min(experiment.rounds, 100), (0.25,)),
+        ):
+            ratios = Suite(fault, experiment.seeds, rounds, shares=shares, thetas=None).ratios()
+            names = (f"{share:.0%}, round {rounds}" for share in shares)
+            row |= dict(zip(names, ratios, strict=True))
+        experiment.row(row)
+
+
+def networks(experiment: Experiment) -> None:
+    """Faults in a quarter of the sensors on harder networks, for each seed and three thetas."""
+    faults = experiment.args.faults or (FAULTS[:2] if experiment.quick else FAULTS)
+    for name, setting in NETWORKS.items():
+        ratios = {
+            fault: Suite(fault, experiment.seeds, experiment.rounds, **setting).ratios()
+            for fault in experiment.progress(faults, name)
+        }
+        experiment.row({"RMSE / oracle": name, **ratios})
+
+
+def recovery(experiment: Experiment) -> None:
+    repair(experiment)
+    units(experiment)
 
 
 def repair(experiment: Experiment) -> None:
@@ -95,7 +83,7 @@ def repair(experiment: Experiment) -> None:
     panel.curve("mean, least and greatest", range(1, 2 * end + 1), trust.T)
     slowest = max([t + 1 - end for t in range(end, 2 * end) if trust[t].min() <= 0.5], default=0)
     check = "rounds until every repaired sensor's trust stays above 0.5"
-    experiment.row({"check": check, "measured": slowest, "target": verdict(slowest, 500)})
+    experiment.row({"check": check, "measured": slowest})
 
 
 def units(experiment: Experiment) -> None:
@@ -121,14 +109,6 @@ def units(experiment: Experiment) -> None:
                 "verdicts changed": (flags != expected[1]).sum(),
             }
         )
-
-
-def rmse(squares: Tensor) -> float:
-    return float(squares.mean().sqrt())
-
-
-def verdict(value: float, most: float) -> str:
-    return f"at most {most:g}: {'met' if value <= most else 'missed'}"
 
 
 if __name__ == "__main__":

@@ -13,11 +13,11 @@ from ..constraints import Constraint, checked_constraint
 from ..graphs.convert import listing
 from ..network import connect
 from ..weights import Round, Trust, WeightRule
-from .constant import Records
 from .field import Field
 from .mode import Mode, Post
 from .native import NativeRounds
 from .observation import Observation, Seen, as_tensor
+from .records import Records
 from .sums import Sums
 from .trace import Trace
 

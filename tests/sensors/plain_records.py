@@ -4,7 +4,7 @@ from math import exp, inf, isfinite, isnan, log, nan
 
 import numpy as np
 
-W, L2, SHOULDER2, FORGET = 30, 16, 2.4**2, 6
+W, L2, SHOULDER2, FORGET = 30, 16, 2.8**2, 6
 
 
 class Sensor:
@@ -49,8 +49,10 @@ class Sensor:
 
         error = np.nanmax([noise / self.m, 2 * rounding - noise, floor])
         own = max(self.v / self.m, error)
-        scale = np.max([np.minimum(own * spread / usual_error, max(self.v, noise)), own, spread])
-        weight = np.fmin(typical / np.maximum(own, spread - 2 * usual_error), self.m)
+        correlated = np.minimum(own * spread / usual_error, max(self.v, noise))
+        scale = np.maximum(np.fmax(correlated, own), spread)
+        usual = np.nan_to_num(usual_error)
+        weight = np.fmin(typical / np.maximum(own, spread - 2 * usual), self.m)
         square = (self.mean - self.h * x) ** 2
         motion, self.expected = np.nan_to_num((self.h * x - self.expected) ** 2), self.h * x
         misfit = square / (1 + weight * self.h**2 / (A or nan) / L2)
@@ -62,7 +64,7 @@ class Sensor:
         doubt = np.nan_to_num(misfit / np.maximum(SHOULDER2 * error, spread)) + loud / SHOULDER2
         step = self.step / 4 if self.changes > 1 else nan
         v = v + np.fmin(rounding, step) if self.m > 1 else nan
-        votes = step, v, np.maximum(square / 0.455, error), error
+        votes = step, v, np.maximum(square / 0.455, error), nan if isnan(typical) else error
         return weight * exp(-(doubt**2) / 2) * (not frozen), votes
 
 

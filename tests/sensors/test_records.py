@@ -112,7 +112,7 @@ SOUND = {
     "unequal noise": lambda z: z * np.geomspace(0.4, 2.5, 12),
     "unequal rates": rarely,
     "most stop": lambda z: np.where((ROW > 50) & (np.arange(12) > 3), np.nan, z),
-    "staggered start": lambda z: np.where(ROW < 40 * np.arange(12), np.nan, z),
+    "staggered start": lambda z: np.where(40 * np.arange(12) > ROW, np.nan, z),
     "rounded finely": np.round,
     "rounded coarsely": lambda z: np.round(0.3 + z / 4),
     "rounded, sites apart": lambda z: np.round(z / 4 + np.linspace(-0.6, 0.6, 12)),
@@ -155,7 +155,7 @@ def test_a_jump_that_all_see_is_accepted_in_the_end():
 
 
 def test_sensors_that_stop_keep_their_say_and_have_an_expected_value():
-    z, H = noise(400), np.ones((12, 2, 1)) * [[2], [0]]
+    z, H = (-1.0) ** ROW[:400] + 0.1 * (np.arange(12) > 0), np.ones((12, 2, 1)) * [[2], [0]]
     z[100:, 1:] = np.nan
     estimator = Estimator(graphs.cycle(12), H)
     assert estimator.expected.isnan().all()

@@ -17,7 +17,7 @@ from .tape import Tape, Unsupported
 #: The rounds that run in torch first. Recording one costs about as much as they do.
 FIRST = 100
 #: With more links than this, times the readings a sensor, torch's own kernels are as fast.
-MOST_LINKS = 4000
+MOST_LINKS = 5000
 
 Kind = tuple[float, bool]
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..mode import Mode
-from . import medians, tuning
+from . import constants, medians
 
 # In format 1, residuals were averaged over this many readings, and counted up to this many.
 _WINDOW, _MOST_COUNTED = 100, 300
@@ -28,7 +28,7 @@ def adopt(mode: Mode, old: dict[str, Any]) -> None:
     variance = (judge["power"] - lasting.square().sum(1)).clamp_min(0).unsqueeze(1) * used
     offset = _unwhitened(mode, lasting.where(trusted, judge["recent/residual"]))
     # What noise explains of an offset is already in the sums, over more readings than these.
-    chance = offset.square() * count.clamp_max(_WINDOW) < tuning.LIMIT**2 * variance
+    chance = offset.square() * count.clamp_max(_WINDOW) < constants.LIMIT**2 * variance
     offset = offset.masked_fill(chance & trusted, 0)
     mean = mode.predicted() / observation.deviation - offset
     state.update(age=age + 1, count=count, mean=mean, recent=mean.clone(), variance=variance)
@@ -37,7 +37,7 @@ def adopt(mode: Mode, old: dict[str, Any]) -> None:
     state["step"] = step.where(used, torch.nan)
     state["changes"] = context["changes"].unsqueeze(1) * used
     # Until its reading changes, a distrusted sensor may be one that is frozen.
-    state["repeats"] = (count + tuning.WINDOW) * ~trusted
+    state["repeats"] = (count + constants.WINDOW) * ~trusted
 
     _, logs, known = context["nearby"].unsqueeze(1).unbind(2)
     rounding = (2 * logs / known).exp() / 4

@@ -1,6 +1,6 @@
 """Judge each sensor's whole record, and put it in the sums anew in every round."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,7 +9,8 @@ from ...constraints import Constraint
 from ..mode import Mode, Post
 from ..observation import Observation, Seen, split
 from ..trace import KINDS
-from . import medians, migration, record, tuning
+from . import constants, medians, migration, record
+from .medians import Yardsticks
 
 # The median of the square of a standard normal.
 _MEDIAN_SQUARE = 0.455
@@ -17,19 +18,6 @@ _MEDIAN_SQUARE = 0.455
 _TRACE = 1e-50
 # A variance that stands for none, and can still be divided by.
 _TINY = 1e-200
-
-
-class _Yardsticks(NamedTuple):
-    """The network's medians [n, 1] as each agent knows them, or NaN. All are squares."""
-
-    #: Half the step in which readings come.
-    rounding: Tensor
-    #: A reading's noise, with the rounding.
-    noise: Tensor
-    #: A record's distance from the estimate; no less than its standard error.
-    spread: Tensor
-    #: That standard error.
-    error: Tensor
 
 
 class Records(Mode):
@@ -65,21 +53,22 @@ class Records(Mode):
     def step(self, seen: Seen, post: Post) -> None:
         state = self.state
         age = state["age"] = state["age"] + state["informed"].any(1, keepdim=True)
-        keep = (age - tuning.FORGET).div_(age).clamp_min_(_TRACE)
+        keep = (age - constants.FORGET).div_(age).clamp_min_(_TRACE)
         # Young yardsticks are rough, so verdicts wait for clearer evidence. Weights do not.
-        sure = (age - record.FEWEST).clamp_min_(0).div_(age + tuning.FORGET).square_()
+        sure = (age - record.FEWEST).clamp_min_(0).div_(age + constants.FORGET).square_()
         trust, yardsticks = post.round.agent_state("trust", fill=1.0), self._yardsticks()
         weight, votes = self._judge(seen, yardsticks, trust, sure)
 
-        # An agent's own record is news to the others for some rounds, and would tilt its estimate.
-        # A second running mean takes that out. Both forget faster while the yardstick moves.
-        fresh = self.observation.sums(state["mean"] * self.observation.deviation, weight)
+        # What a yardstick let in before it moved is void, and so are sums from a time or place
+        # with a far tighter one: they would outweigh every new record.
         kept = state["upheaval"].mul(-2).exp_().mul_(keep)
-        # Sums from a time or place with a far tighter yardstick would outweigh every new record.
         heaviest = (yardsticks.noise / yardsticks.spread).mul_(age)
         kept = kept.clamp_min_(_TRACE).fmin(heaviest.div_(state["weight"]))
         total = _blend(state["weight"], weight.amax(1, keepdim=True), kept)
+        fresh = self.observation.sums(state["mean"] * self.observation.deviation, weight)
         mixed = _blend(state["mixed"], fresh, kept)
+        # An agent's own record has not spread yet, and would tilt its estimate. A second running
+        # mean takes that out.
         sums = _blend(state["sums"], mixed, kept)
         # Votes are averaged without regard to trust, or a minority once in power would stay there.
         # That counts a vote once for each link, which the division undoes.
@@ -104,7 +93,7 @@ class Records(Mode):
         # The recent mean runs ahead of the record, by more than its own standard error.
         ahead = (state["recent"] - state["mean"]) * misfit.sign()
         signs = {
-            "drift": ahead * ahead.abs() * tuning.WINDOW > state["variance"].fmax(noise),
+            "drift": ahead * ahead.abs() * constants.WINDOW > state["variance"].fmax(noise),
             "shift": state["held"] > 1,
             "spike": state["held"] == 1,
             "noise": state["variance"] > noise * limit,
@@ -113,7 +102,7 @@ class Records(Mode):
         kind = torch.full_like(trust, KINDS.index("shift"), dtype=torch.int8)
         for name, sign in signs.items():
             kind.masked_fill_(sign.any(1), KINDS.index(name))
-        apart = (misfit.square() > noise * limit) & (state["count"] > tuning.WINDOW)
+        apart = (misfit.square() > noise * limit) & (state["count"] > constants.WINDOW)
         return kind.where(trust < 0.5, apart.any(1).to(torch.int8) * KINDS.index("differs"))
 
     def adopt(self, old: dict[str, Any], network: dict[str, Any]) -> None:
@@ -122,13 +111,13 @@ class Records(Mode):
 
     @property
     def _limit(self) -> float:
-        return (tuning.LIMIT / self._sensitivity) ** 2
+        return (constants.LIMIT / self._sensitivity) ** 2
 
-    def _yardsticks(self) -> _Yardsticks:
-        return _Yardsticks(*self.state["medians"].exp().unbind(2))
+    def _yardsticks(self) -> Yardsticks:
+        return Yardsticks(*self.state["medians"].exp().unbind(2))
 
     def _judge(
-        self, seen: Seen, yardsticks: _Yardsticks, trust: Tensor, sure: Tensor
+        self, seen: Seen, yardsticks: Yardsticks, trust: Tensor, sure: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Take in the readings and write the trust. Return the records' weights and their votes."""
         state, limit, deviation = self.state, self._limit, self.observation.deviation
@@ -146,30 +135,31 @@ class Records(Mode):
         # Rounding does not average out, except as far as noise dithers it.
         error = (noise / count).fmax(torch.add(rounding - noise, rounding).fmax(floor))
         own_error = (own_noise / count).maximum(error)
-        # What noise cannot explain of the spread does not shrink with a record's length.
-        weight = (typical / own_error.maximum(spread.sub(usual_error, alpha=2))).fmin(count)
-        # Or else the noise is correlated in time, and a short record is as much further off.
+        # Noise alone spreads the records by less than twice the usual error. The rest is a
+        # difference between them, which no length of record shrinks.
+        lasting = spread.sub(usual_error, alpha=2).fmin(spread)
+        weight = (typical / own_error.maximum(lasting)).fmin(count)
+        # Or the noise is correlated in time, and a short record is as much further off.
         correlated = (own_error * (spread / usual_error)).minimum(own_noise)
-        scale = correlated.maximum(own_error).maximum(spread)
+        scale = correlated.fmax(own_error).maximum(spread)
         expected = self.expected() / deviation
         square = (state["mean"] - expected).square_()
         motion, state["expected"] = (expected - state["expected"]).square_(), expected
         # The estimate's own error must not put a record beyond the limit.
-        misfit = square / self._leverage().mul_(weight).div_(tuning.LIMIT**2).add_(1)
+        misfit = square / self._leverage().mul_(weight).div_(constants.LIMIT**2).add_(1)
         loudness = (state["variance"] / typical).nan_to_num_(0)
         frozen = self._frozen(rounding, typical)
 
         # No verdict rests on an estimate that is still moving by as much.
-        score = (
-            (misfit / motion.nan_to_num_(0).mul_(limit).maximum(scale)).fmax(loudness).mul_(sure)
-        )
+        scale = motion.nan_to_num_(0).mul_(limit).maximum(scale)
+        score = (misfit / scale).fmax(loudness).mul_(sure)
         verdict = score.mul_(-1 / limit).add_(1.5).clamp_(0, 1)
         verdict.masked_fill_(frozen.logical_or(state["held"]), 0)
         torch.where(seen.present, verdict.amin(1), trust, out=trust)
 
         # Where the records spread wider than noise explains, the far half loses weight at once:
         # faults that drag the estimate their way stand out only once it has swung back.
-        shoulder = tuning.SHOULDER**2
+        shoulder = constants.SHOULDER**2
         doubt = misfit.div_(error.mul(shoulder).maximum(spread)).nan_to_num_(0)
         doubt.add_(loudness, alpha=1 / shoulder).mul_(self._sensitivity**2)
         weight.mul_(doubt.square_().mul_(-0.5).exp_()).masked_fill_(frozen, 0)
@@ -177,12 +167,13 @@ class Records(Mode):
         # One change may be the jump of a sensor that has just broken, so a step takes two.
         step = (state["step"] / 4).masked_fill_(state["changes"] < 2, torch.nan)
         variance = variance.add_(rounding.fmin(step)).masked_fill_(count < 2, torch.nan)
-        votes = step, variance, square.div_(_MEDIAN_SQUARE).maximum(error), error
+        distance = square.div_(_MEDIAN_SQUARE).maximum(error)
+        votes = step, variance, distance, error.masked_fill_(typical.isnan(), torch.nan)
         return weight, torch.stack(votes, dim=2)
 
     def _frozen(self, rounding: Tensor, noise: Tensor) -> Tensor:
         """Which readings have long been the same, although typical noise spans a step."""
-        long = self.state["repeats"] > tuning.WINDOW / self._sensitivity
+        long = self.state["repeats"] > constants.WINDOW / self._sensitivity
         # `rounding` is the square of half a step, and `noise` includes it.
         return long & (noise > rounding * (2**2 + 1))
 

@@ -6,7 +6,7 @@ Every tensor is [n, p], one entry for each reading that a sensor takes, in units
 import torch
 from torch import Tensor
 
-from . import tuning
+from . import constants
 
 #: It takes this many readings to tell a step from a jump, and so to know the noise.
 FEWEST = 3
@@ -67,11 +67,11 @@ def extend(
     jumped = square * sure > variance.maximum(noise).mul_(reach)
     held = (held + 1).mul_(jumped).where(taken, held)
     # A jump that outlasts the window, or the record itself, starts a new record.
-    restart = held >= count.clamp(1, tuning.WINDOW)
+    restart = held >= count.clamp(1, constants.WINDOW)
     state["held"] = held.masked_fill_(restart, 0)
     added = (taken ^ jumped).logical_or_(restart)
     count = state["count"] = count.masked_fill(restart, 0).add_(added)
-    rate = count.clamp(1, tuning.WINDOW).reciprocal_()
+    rate = count.clamp(1, constants.WINDOW).reciprocal_()
     state["recent"] = recent.lerp(y, rate).where(added, recent)
     state["mean"] = state["mean"].lerp(y, count.reciprocal()).where(added, state["mean"])
 
@@ -86,6 +86,6 @@ def extend(
 
 def restart_if_moved(state: dict[str, Tensor], variance: Tensor, limit: float) -> None:
     """Start again from the recent mean where that has left the record's."""
-    moved = (state["recent"] - state["mean"]).square_().mul_(tuning.WINDOW / limit) > variance
-    state["count"] = state["count"].masked_fill(moved, tuning.WINDOW)
+    moved = (state["recent"] - state["mean"]).square_().mul_(constants.WINDOW / limit) > variance
+    state["count"] = state["count"].masked_fill(moved, constants.WINDOW)
     state["mean"] = state["recent"].where(moved, state["mean"])

@@ -1,5 +1,5 @@
 """The judge and the sums for a constant quantity. docs/estimator.md has the equations."""
 
-from .records import Records
+from .mode import Records
 
 __all__ = ["Records"]
