@@ -25,11 +25,11 @@ PACKED_SHORT = rf"^(\d\d){_MONTH_DAY}([01]\d|2[0-4])([0-5]\d)([0-5]\d)?()$"
 _UNAMBIGUOUS = ("%Y %m %d", "%d %b %Y", "%b %d %Y", "%Y %b %d", "%d %b %y", "%b %Y")
 _FILLER = r"(mon|tue|wed|thu|fri|sat|sun)[a-z]*|st|nd|rd|th|of|at"
 _PARTS = (
-    r"(?i)^(?P<date>.*?)(?:(?:^|[\sT,_:+]+)"
+    r"(?i)^(?P<date>.*?)(?:(?:^|[\s\x{a0}T,_:+]+)"
     r"(?P<hour>\d+):(?P<minute>[0-5]\d)(?::(?P<second>(?:[0-5]\d|60)(?:[.,]\d+)?))?"
     r"[\s\x{a0}\x{202f}]*(?:(?P<half>[ap])\.?m\b\.?)?"
     r"\s*(?P<zone>(?:Z|UTC|GMT)?(?:(?P<shift>[+-]\d\d?):?(?P<extra>\d\d)?)?)"
-    r"(?:\s*(?P<name>(?-i:[A-Z]{3,5})|[a-z]+/[\w/+-]+)| \([a-z ]+\))?(?P<year> \d{4})?)?$"
+    r"(?:[\s\x{a0}]*(?P<name>(?-i:[A-Z]{3,5})|[a-z]+/[\w/+-]+)| \([a-z ]+\))?(?P<year> \d{4})?)?$"
 )
 _DAYS = r"^(-?\d{1,6}) days?$|^$"
 
@@ -61,7 +61,7 @@ def parse_times(
         times = _from_numbers(text, spelling.per_second, blame)
     else:
         if spelling.packed:
-            text = unpack_digits(text, spelling.packed)
+            text = unpack_digits(whole_digits(text), spelling.packed)
         if (iso := _from_iso(text)) is None:
             times, spelling = _from_dates(text, spelling, zone, blame)
         elif iso.kind == "date" and zone.given:
@@ -71,6 +71,14 @@ def parse_times(
     if spelling.kind not in (None, times.kind):
         raise blame(0, "is not written like the times before it; correct it")
     return times, replace(spelling, kind=times.kind)
+
+
+def whole_digits(text: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Packed digits as they were before a program saved them as floats, such as ``2024.0``."""
+    if matches(text[:1], r"^\d+\.(0*|\d+[eE]\+\d+)$").any():
+        with contextlib.suppress(pa.ArrowInvalid):
+            return text.cast(pa.float64()).cast(pa.int64()).cast(pa.string())
+    return text
 
 
 def unpack_digits(text: pa.ChunkedArray, pattern: str) -> pa.ChunkedArray:

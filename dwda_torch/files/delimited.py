@@ -46,7 +46,10 @@ class Delimited:
     def head(self) -> tuple[Block, Block]:
         """The first rows, and the comments among them, one of which may be the header."""
         comment = _matches(self._lines, _COMMENT)
-        text = pc.replace_substring_regex(pc.filter(self._lines, comment), _COMMENT + '|"', "")
+        text = pc.replace_substring_regex(pc.filter(self._lines, comment), _COMMENT, "")
+        # An open quotation mark in one comment must not swallow the next.
+        unclosed = np.asarray(pc.count_substring(text, '"')) % 2 == 1
+        text = pc.if_else(unclosed, pc.replace_substring(text, '"', ""), text)
         return (
             self._split(self._numbers[~comment], pc.filter(self._lines, ~comment), strict=False),
             self._split(self._numbers[comment], text, strict=False),

@@ -78,7 +78,11 @@ def read_part(cells: Mapping[int, Cells], layout: Layout, missing: Sequence[str]
         readings, units = split_units(readings)
 
     def remedy(cell: str) -> str:
-        flag = "--missing" + ("=" if cell.startswith("-") else " ") + shlex.quote(cell[:60])
+        flag = (
+            "--missing"
+            + ("=" if cell.startswith("-") else " ")
+            + shlex.quote(" ".join(cell[:60].splitlines()))
+        )
         return f"correct it, make it a gap with {flag}, or pick the sensors with --columns"
 
     values, decimal = parse_numbers(readings, layout.separator, layout.decimal, missing, remedy)

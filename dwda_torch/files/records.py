@@ -18,7 +18,7 @@ _BATCH = 2**16
 
 
 def is_json(data: bytearray) -> bool:
-    return bool(re.match(rb'\s*(\[\s*)?\{\s*"', data))
+    return bool(re.match(rb'\s*((#|//).*\n\s*)*(\[\s*)?\{\s*"', data))
 
 
 def read_records(path: FilePath, data: bytearray, header: list[str], first: int = 1) -> list[Block]:
@@ -36,7 +36,8 @@ def read_records(path: FilePath, data: bytearray, header: list[str], first: int 
 
 
 def _records(path: FilePath, text: str, line: int) -> Iterator[tuple[int, dict[str, Any]]]:
-    space, first, end = re.compile(r"\s*"), line, 0
+    space = re.compile(r"\s*((#|//).*\s*)*")  # with any comments
+    first, end = _end(space, text, 0), 0
     while (start := _end(space, text, end)) < len(text):
         line += text.count("\n", end, start)
         try:
@@ -44,7 +45,7 @@ def _records(path: FilePath, text: str, line: int) -> Iterator[tuple[int, dict[s
         except (json.JSONDecodeError, RecursionError) as error:
             cause = getattr(error, "msg", "nested too deeply")
             raise line_error(path, line, f"not valid JSON ({cause}); correct it") from None
-        if line == first and isinstance(value, dict) and _end(space, text, end) == len(text):
+        if start == first and isinstance(value, dict) and _end(space, text, end) == len(text):
             value = _wrapped(value)
         for record in value if isinstance(value, list) else [value]:
             if not isinstance(record, dict):

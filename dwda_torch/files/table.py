@@ -82,11 +82,12 @@ class Table:
         """Start the data at ``head[row]``."""
         if row == len(self.head):
             raise NoRows(f"{self.path}: a header but no rows; check that the file is complete")
-        self.header, self.body = list(header), [cells for _, cells in self.head[row:]]
-        self.start = self.head[row][0]
-        self.width = len(header) or max(self._text.width if self._text else 0, *map(len, self.body))
         # Files that were joined repeat what stands above their data.
         self._preamble = [cells for _, cells in self.head[:row]] if header else []
+        body = [cells for _, cells in self.head[row:]]
+        self.body = [cells for cells in body if cells not in self._preamble] or body
+        self.header, self.start = list(header), self.head[row][0]
+        self.width = len(header) or max(self._text.width if self._text else 0, *map(len, self.body))
         self._annotations = [cells[0] for line, cells in self.comments if line < self.start]
 
     def further(self, data: bytearray, first: int) -> "Table":

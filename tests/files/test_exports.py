@@ -39,6 +39,8 @@ EXPORTS = {
     "title, counter and events": '"Plot Title: pond"\n'
     '"#","Date Time, GMT-07:00","a (°F)","b (°F)","Coupler Detached","End Of File"\n'
     "1,03/20/24 09:00:00 AM,20.1,20.4,Logged,\n2,03/20/24 10:00:00 AM,20.2,\n",
+    "saved again by a spreadsheet": 'Plot Title: pond\n#,"Date Time, GMT-07:00","a, °C","b, °C"\n'
+    "1,3/20/2024 9:00,20.1,20.4\n2,3/20/2024 10:00,20.2,\n",
     "counter and unused fields": "created_at,entry_id,a,b,field3,latitude,status\n"
     "2024-03-20 10:00:00 CET,18,20.1,20.4,,,\n2024-03-20 12:00:00 CEST,25,20.2,,,,\n",
     "units row": "when,a,b\n,°C,°C\n2024-03-20 09:00,20.1,20.4\n2024-03-20 10:00,20.2,\n",
@@ -114,6 +116,10 @@ def test_a_real_sensor_stays(save, heading, cells):
         sensors = read_readings(save(f"time,a,{heading},b\n" + "".join(rows))).sensors
     setting = heading in ("table", "depth") and cells == [0.5] * 4
     assert sensors == (["a", "b"] if setting else ["a", heading, "b"])
+
+
+def test_a_dead_sensor_stays_without_its_unit(save):
+    assert read_readings(save("time,a,b\n,°C,\n1,20.1,\n")).sensors == ["a", "b"]
 
 
 def test_a_sensor_that_rises_by_one_stays(save):

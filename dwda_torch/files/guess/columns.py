@@ -121,6 +121,7 @@ def left_out(columns: Sequence[Column], first_time: int) -> dict[int, str]:
     for c in columns:
         if c.kind == "empty":
             unlike = bool(units) and "" not in units and c.unit not in units
+            unlike = unlike and bool(c.unit or heading_unit(live[0].heading))
             reasons[c.index] = "empty" if unlike or not _may_be_sensor(c) else ""
         elif c.kind == "text":
             failed = all(is_failure(cell) or cell in marks for cell in c.sample)

@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..dates import ORDERS, PACKED, PACKED_SHORT, Spelling, unpack_digits
+from ..dates import ORDERS, PACKED, PACKED_SHORT, Spelling, unpack_digits, whole_digits
 from ..numbers import is_number, matches, to_number
 
 # Unix times from 1989 to 2103.
@@ -21,10 +21,11 @@ def per_second(number: float) -> int:
 
 def find_spelling(text: pa.ChunkedArray, date_order: str | None) -> Spelling:
     orders = (date_order,) if date_order else tuple(ORDERS)
+    text = whole_digits(text)
     sample = [text[i].as_py() for i in range(0, len(text), max(1, len(text) // 99))]
     for pattern in (PACKED, PACKED_SHORT):
         fitting = sum(bool(re.match(pattern, cell)) for cell in sample)
-        if fitting > 0.9 * len(sample) and _is_packed(text, pattern):
+        if fitting >= 0.75 * len(sample) > 0 and _is_packed(text, pattern):
             return Spelling(packed=pattern, orders=orders)
     numbers = [cell for cell in sample if is_number(cell) and cell.count(".") < 2]
     if len(numbers) <= len(sample) / 2:
@@ -45,9 +46,13 @@ def _is_packed(text: pa.ChunkedArray, pattern: str) -> bool:
     if pattern == PACKED_SHORT:  # most Unix times of today could be read this way
         return len(clock) == len(distinct) and _evenness(as_dates) > max(0.9, _evenness(as_numbers))
     unix = per_second(float(text[0].as_py())) == 1
-    if unix and len(as_dates) and _evenness(as_numbers) == 1 and as_numbers[0] % 5 == 0:
+    if not unix or _evenness(as_numbers) < 1:
+        return True
+    if len(clock) < len(distinct):
+        return False
+    if as_numbers[0] % 5 == 0:
         hours = int(as_dates[0]) // 3600  # steps of 10 s or 10 min, or of a day, week or month
-        return len(clock) == len(distinct) and (24 % hours == 0 or hours == 168 or hours >= 672)
+        return 24 % max(hours, 1) == 0 or hours == 168 or hours >= 672
     return True
 
 
