@@ -1,0 +1,160 @@
+"""Ten agents train an MLP on the digits; two of them are faulty, or some are honest but unusual.
+
+The graph is 4-regular and batches have 16 images. Accuracy is that of `Agents.consensus`, weighted
+by trust, on 397 held-out images. "Without" trains the other eight alone. Three seeds by default.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from sklearn.datasets import load_digits
+from torch import Tensor, nn
+from torch.nn.functional import cross_entropy
+
+from dwda_torch import DWDA, Agents, Metropolis, Trust, graphs
+from dwda_torch.weights import WeightRule
+
+from .harness import Experiment, options
+
+AGENTS, SHARED, BATCH, POINTS, RARE = 10, 1400, 16, 10, 8
+#: The agents that are faulty, or whose batches are small.
+TWO = [0, 5]
+OPTIMIZERS: dict[str, dict[str, Any]] = {
+    "constant": {"schedule": "constant", "lr": 0.3},
+    "momentum": {"schedule": "constant", "lr": 0.03, "momentum": 0.9},
+    "adam": {"schedule": "adam", "lr": 0.003},
+}
+FAULTY_SPLITS = ("even", "Dirichlet(0.5)")
+HONEST_SPLITS = (*FAULTY_SPLITS, "Dirichlet(0.1)", "sorted", "rare class", "small batches")
+
+
+class Run(NamedTuple):
+    split: str
+    #: "none", "sign", "labels" or "without".
+    fault: str
+    seed: int
+
+
+def main(argv: Sequence[str] | None = None) -> Experiment:
+    parser = options(__doc__, rounds=3000)
+    parser.add_argument("--optimizer", choices=OPTIMIZERS, default="constant")
+    args = parser.parse_args(argv)
+    args.seeds = args.seeds or (1 if args.quick else 3)
+    with Experiment("bad_data", args, columns=2) as experiment:
+        seeds, rounds = experiment.seeds, experiment.rounds
+        curves, shares = {}, {}
+        for rule, faults in ((Trust(), ["sign", "labels"]), (Metropolis(), ["labels", "without"])):
+            cases = [(split, fault) for split in FAULTY_SPLITS for fault in faults]
+            cases += [(split, "none") for split in HONEST_SPLITS]
+            runs = [Run(*case, seed) for case in cases for seed in seeds]
+            accuracy, share = train(runs, rule, rounds, OPTIMIZERS[args.optimizer])
+            for place, case in enumerate(cases):
+                key, own = (*case, type(rule).__name__), slice(place * len(seeds), None)
+                curves[key], shares[key] = accuracy[own][: len(seeds)], share[own][: len(seeds)]
+
+        for split in FAULTY_SPLITS:
+            panel, row = experiment.panel(split, y="test error, %", log="y"), {}
+            for name, case in {
+                "without": ("without", "Metropolis"),
+                "sign, Trust": ("sign", "Trust"),
+                "labels, Trust": ("labels", "Trust"),
+                "labels, Metropolis": ("labels", "Metropolis"),
+            }.items():
+                curve = curves[(split, *case)]
+                panel.curve(name, rounds // POINTS * np.arange(1, POINTS + 1), 100 - curve)
+                row[name] = curve[:, -1]
+            for fault in ("sign", "labels"):
+                row[f"mean share, {fault}"] = shares[split, fault, "Trust"][:, TWO].mean(1)
+            experiment.row({"accuracy, %": split, **row})
+        for split in HONEST_SPLITS:
+            row = {rule: curves[split, "none", rule][:, -1] for rule in ("Metropolis", "Trust")}
+            least = shares[split, "none", "Trust"].min()
+            experiment.row({"no fault": split, **row, "least mean share": least})
+    return experiment
+
+
+def train(
+    runs: list[Run], rule: WeightRule, rounds: int, settings: dict[str, Any]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Run side by side. Return the accuracy [runs, points] and the mean shares [runs, agents]."""
+    data = load_digits()
+    images, labels = torch.tensor(data.images / 16).float().flatten(1), torch.tensor(data.target)
+    dealt = [deal(run, labels) for run in runs]
+    shards = [shard for own, _ in dealt for shard in own]
+    sizes = torch.tensor([len(shard) for shard in shards]).unsqueeze(1)
+    pool = nn.utils.rnn.pad_sequence(shards, batch_first=True)
+    targets, weights = labels[pool], torch.full((len(shards), BATCH), 1 / BATCH)
+    agents, edges, rows = Agents(model(0), len(shards)), [], []
+    for run, (own, _) in zip(runs, dealt, strict=True):
+        start = rows[-1].stop if rows else 0
+        rows.append(slice(start, start + len(own)))
+        edges.append(graphs.random_regular(len(own), seed=run.seed) + start)
+        for stacked, one in zip(agents.parameters(), model(run.seed).parameters(), strict=True):
+            stacked.detach()[rows[-1]] = one.detach()
+        two = torch.tensor(TWO) + start
+        if run.fault == "sign":
+            weights[two] *= -1
+        elif run.fault == "labels":
+            targets[two] = 9 - targets[two]
+        elif run.split == "small batches":
+            weights[two] = (torch.arange(BATCH) < 2) / 2
+
+    graph = torch.cat(edges, dim=1)
+    optimizer = DWDA(agents.parameters(), graph, weights=rule, average=False, **settings)
+    accuracy, share = np.zeros((len(runs), POINTS)), torch.zeros(len(shards))
+    for point in range(POINTS):
+        for _ in range(rounds // POINTS):
+            picks = (torch.rand(len(shards), BATCH) * sizes).long()
+            logits = agents(images[pool.gather(1, picks)])
+            losses = cross_entropy(logits.mT, targets.gather(1, picks), reduction="none")
+            optimizer.zero_grad()
+            (losses * weights).sum().backward()
+            optimizer.step()
+            share += optimizer.share
+        for place, (own, (_, held)) in enumerate(zip(rows, dealt, strict=True)):
+            trust = torch.zeros(len(shards))
+            trust[own] = optimizer.trust[own]
+            right = agents.consensus(trust)(images[held]).argmax(1) == labels[held]
+            accuracy[place, point] = 100 * float(right.float().mean())
+    shares = nn.utils.rnn.pad_sequence([share[own] for own in rows], batch_first=True)
+    return accuracy, shares.numpy() / (rounds // POINTS * POINTS)
+
+
+def model(seed: int) -> nn.Module:
+    torch.manual_seed(seed)
+    return nn.Sequential(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10))
+
+
+def deal(run: Run, labels: Tensor) -> tuple[list[Tensor], Tensor]:
+    """The numbers of each agent's images, and of the held-out ones."""
+    rng = np.random.default_rng(run.seed)
+    shared, held = torch.from_numpy(rng.permutation(len(labels))).tensor_split([SHARED])
+    if run.split == "sorted":
+        shared = shared[labels[shared].argsort(stable=True)]
+    shards = list(shared.chunk(AGENTS))
+    if run.split == "rare class":
+        shards = list(shared[labels[shared] != RARE].tensor_split(AGENTS))
+        shards[3] = torch.cat([shards[3], shared[labels[shared] == RARE]])
+    elif run.split.startswith("Dirichlet"):
+        shards = dirichlet(shared, labels, float(run.split[10:-1]), rng)
+    return [s for i, s in enumerate(shards) if run.fault != "without" or i not in TWO], held
+
+
+def dirichlet(
+    shared: Tensor, labels: Tensor, alpha: float, rng: np.random.Generator
+) -> list[Tensor]:
+    """Split each class in Dirichlet proportions, again until every agent has a batch."""
+    while True:
+        owner = torch.empty_like(shared)
+        for label in labels.unique():
+            own = labels[shared] == label
+            chances = rng.dirichlet([alpha] * AGENTS)
+            owner[own] = torch.from_numpy(rng.choice(AGENTS, int(own.sum()), p=chances))
+        if owner.bincount(minlength=AGENTS).min() >= BATCH:
+            return [shared[owner == agent] for agent in range(AGENTS)]
+
+
+if __name__ == "__main__":
+    main()
