@@ -14,9 +14,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from .tape import Tape, Unsupported, Value
 
-# Operations that compute nothing. A sparse matrix only points at its three tensors.
-_NOTHING = {"empty", "empty_like", "new_empty", "_unsafe_view", "sparse_compressed_tensor"}
-_NOTHING |= {"_sparse_compressed_tensor_with_dims", "_sparse_compressed_tensor_unsafe"}
+# Operations that compute nothing.
+_EMPTY = {"empty", "empty_like", "new_empty"}
 # Arguments that the result's own type and strides already tell.
 _TOLD = {"out", "dtype", "layout", "device", "pin_memory", "memory_format", "non_blocking"}
 _LARGEST = torch.finfo(torch.float64).max
@@ -35,21 +34,19 @@ class Recorder(TorchDispatchMode):
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = op.overloadpacket.__name__.removesuffix("_"), kwargs or {}
-        if name not in _LOWERINGS and name not in _NOTHING:
+        if name not in _LOWERINGS and name not in _EMPTY:
             with self:
                 result = op.decompose(*args, **kwargs)
             if result is not NotImplemented:
                 return result
-            if op.is_view or torch.Tag.inplace_view in op.tags:
+            # These only point at memory. So does a sparse matrix, at that of its three tensors.
+            view = op.is_view or torch.Tag.inplace_view in op.tags or name == "_unsafe_view"
+            if view or "sparse_compressed_tensor" in name:
                 return op(*args, **kwargs)
             raise Unsupported(name)
         result = op(*args, **kwargs)
-        for part in result if isinstance(result, tuple) else [result]:
-            if (
-                not op._schema.is_mutable
-                and part.layout == torch.strided
-                and name != "_unsafe_view"
-            ):
+        if not op._schema.is_mutable:
+            for part in result if isinstance(result, tuple) else [result]:
                 self._tape.own(part)
         if name in _LOWERINGS:
             options = {key: value for key, value in kwargs.items() if key not in _TOLD}

@@ -38,9 +38,8 @@ class Program:
         """Take each row of `inputs`, and fill that of `outputs`. Both are contiguous float64."""
         run, rows = machine.built(), inputs.numel() // self._inputs
         assert run is not None
-        length, out = self._short, (None, 0)
-        if outputs is not None:
-            length, out = len(self._code), (outputs.data_ptr(), self._outputs)  # type: ignore[assignment]
+        length = self._short if outputs is None else len(self._code)
+        out = (None, 0) if outputs is None else (outputs.data_ptr(), self._outputs)
         where = self._code.data_ptr(), length, self._memory.data_ptr()
         if run(*where, rows, inputs.data_ptr(), self._inputs, *out):
             raise IndexError("An index in the compiled round is out of range")

@@ -12,7 +12,7 @@ from ..mode import Mode, Post
 from . import machine
 from .lowering import Recorder
 from .program import Program
-from .tape import Tape, Unsupported
+from .tape import Tape
 
 #: The rounds that run in torch first. Recording one costs about as much as they do.
 FIRST = 100
@@ -85,7 +85,7 @@ class NativeRounds:
                 self._copies.append((value, place))
 
     def _compile(self, round: Round, kind: Kind) -> None:
-        with torch.inference_mode(False), torch.no_grad():
+        with torch.inference_mode(False), torch.no_grad(), torch.device("cpu"):
             # A first round may fill caches, which must not be recorded, and may add to the state.
             trial = _Rehearsal(self._mode, self._network, round)
             trial.step(kind[0])
@@ -93,7 +93,7 @@ class NativeRounds:
                 return
             try:
                 program = _Rehearsal(self._mode, self._network, round).recorded(kind[0])
-            except Unsupported:
+            except Exception:  # `Unsupported`, or a torch whose operations differ.
                 program = None
         if program is None or machine.built() is None:
             self._possible = False
