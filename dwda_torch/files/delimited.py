@@ -46,7 +46,13 @@ class Delimited:
     def head(self) -> tuple[Block, Block]:
         """The first rows, and the comments among them, one of which may be the header."""
         comment = _matches(self._lines, _COMMENT)
-        text = pc.replace_substring_regex(pc.filter(self._lines, comment), _COMMENT, "")
+        text = pc.filter(self._lines, comment)
+        if self.separator == "\t" and not comment.all():
+            # Where # fills a cell of its own, it heads a counter.
+            tabs = self._lines[int(np.flatnonzero(~comment)[-1])].as_py().count("\t")
+            heads = np.asarray(pc.count_substring(text, "\t")) == tabs
+            text = pc.if_else(heads, pc.replace_substring_regex(text, r"^#\t", "##\t"), text)
+        text = pc.replace_substring_regex(text, _COMMENT, "")
         # An open quotation mark in one comment must not swallow the next.
         unclosed = np.asarray(pc.count_substring(text, '"')) % 2 == 1
         text = pc.if_else(unclosed, pc.replace_substring(text, '"', ""), text)

@@ -30,6 +30,7 @@ class Layout:
         units_in_cells: Whether a unit follows the numbers.
         where: For some columns, the values or patterns of the rows to be read.
         left_out: Why each heading that might have been a sensor is none.
+        not_found: The columns or values that the user asked for and this file lacks.
         constant: The one value of each column that would tell sensors or quantities apart.
     """
 
@@ -46,6 +47,7 @@ class Layout:
     units_in_cells: bool = False
     where: dict[int, list[str]] = field(default_factory=dict)
     left_out: dict[str, str] = field(default_factory=dict)
+    not_found: frozenset[str] = frozenset()
     constant: dict[int, str] = field(default_factory=dict)
 
     def columns(self) -> list[int]:
@@ -111,11 +113,11 @@ def read_part(cells: Mapping[int, Cells], layout: Layout, missing: Sequence[str]
 
 
 def pick_rows(cells: Mapping[int, Cells], where: Mapping[int, list[str]]) -> dict[int, Cells]:
-    keep = np.True_
+    keep = np.array(True)
     for column, patterns in where.items():
         distinct, index = cells[column].distinct()
         keep = keep & np.isin(index, [i for p in patterns for i in matching(p, distinct)])
-    return {i: column.keep(np.asarray(keep)) for i, column in cells.items()}
+    return {i: column.keep(keep) for i, column in cells.items()}
 
 
 def _sensor_units(part: Part, units: Cells) -> list[str]:

@@ -3,22 +3,19 @@
 import datetime
 import os
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from pathlib import Path
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from .archives import STDIN, plain_name, unpack
 from .dates import parse_times
-from .guess import check_clock, check_readings, find_layout, find_spelling, notice
-from .layout import Part, read_part
-from .names import listing, merge_spellings, natural
+from .guess import check_clock, check_readings, find_spelling, notice
+from .inputs import Input, name_after_files, read_parts
+from .layout import Part
+from .names import merge_spellings, natural
 from .options import Column, Columns, Options, Where
-from .source import FilePath, check_size
-from .table import Table
 from .times import Blame, Times, bin_of, parse_step
 from .zones import Zone
 
@@ -50,7 +47,7 @@ class Readings:
 
 
 def read_readings(
-    paths: FilePath | pd.DataFrame | Iterable[FilePath | pd.DataFrame],
+    paths: Input | Iterable[Input],
     *,
     time: Columns = None,
     sensor: Columns = None,
@@ -106,13 +103,13 @@ def read_readings(
     )
     zone = options.zone()
     given = [paths] if isinstance(paths, str | os.PathLike | pd.DataFrame) else list(paths)
-    parts = list(_read_parts(given, options, whole_lines))
+    parts = read_parts(given, options, whole_lines)
     if all(np.isnan(part.values).all() for part in parts):
         path = parts[0].times.path
         raise ValueError(f"{path}: no readings, only gaps; check --value and --missing")
     check_readings(parts, options)
     long = any(part.layout.sensor for part in parts)
-    parts = _name_after_files(parts) if sensor is None else parts
+    parts = name_after_files(parts) if sensor is None else parts
     sensors, positions = _number_sensors(parts, in_order=long or value is not None)
 
     text = pa.chunked_array([c for p in parts for c in p.times.text.chunks], pa.string())
@@ -175,49 +172,6 @@ def tabulate(
         deviations = np.bincount(cells, values - table[cells], len(table))
         table += deviations / np.bincount(cells, minlength=len(table)).clip(1)
     return table.reshape(shape)
-
-
-def _read_parts(
-    given: Sequence[FilePath | pd.DataFrame], options: Options, whole_lines: bool
-) -> Iterator[Part]:
-    if not given:
-        raise ValueError("no file of readings was given; name at least one")
-    sources = {id(s) if isinstance(s, pd.DataFrame) else os.path.realpath(s): s for s in given}
-    files = [s for s in sources.values() if not isinstance(s, pd.DataFrame) and s != STDIN]
-    check_size(listing([str(path) for path in files], 3), sum(map(os.path.getsize, files)))
-    for number, source in enumerate(sources.values(), 1):
-        frame = isinstance(source, pd.DataFrame)
-        label = f"DataFrame {number}" if len(sources) > 1 else "DataFrame"
-        for name, data in [(label, source)] if frame else unpack(source):
-            member = not frame and name not in (source, "stdin")
-            # Nothing is added to a packed file half a line at a time.
-            growing = whole_lines and not member and plain_name(name).name == Path(name).name
-            table = Table(name, data, options.encoding, options.sheet, growing)
-            only_file = len(sources) == 1 and not member
-            layout, cells = find_layout(table, options, only_file)
-            table.warn_of_short_lines(max(layout.columns()))
-            del table, data  # the text is no longer needed, and may be large
-            yield read_part(cells, layout, options.marks())
-
-
-def _name_after_files(parts: list[Part]) -> list[Part]:
-    """With a file for each sensor, a heading such as ``value`` does not tell them apart."""
-    headings = {tuple(part.names) for part in parts}
-    shared = len(parts) > 1 and len(headings) == 1 and len(parts[0].names) == 1
-    paths = [Path(part.times.path).absolute() for part in parts]
-    stems = [plain_name(path).stem for path in paths]
-    if len(paths) > 1 and len(set(stems)) == 1:
-        stems = [path.parent.name for path in paths]
-    if shared and parts[0].names != [""]:
-        warnings.warn(
-            f"every file has the one column {parts[0].names[0]!r}, so each is taken for a sensor "
-            f"named after it ({listing(stems, 3)}); pass --value to confirm",
-            stacklevel=3,
-        )
-    return [
-        replace(part, names=[stem]) if shared or part.names == [""] else part
-        for part, stem in zip(parts, stems, strict=True)
-    ]
 
 
 def _number_sensors(parts: list[Part], in_order: bool) -> tuple[list[str], list[np.ndarray]]:

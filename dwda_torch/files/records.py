@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from .delimited import ROWS, Block
-from .source import FilePath, line_error
+from .source import FilePath, check_size, line_error
 
 # Numbers stay text, so that they keep their spelling and every digit.
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
@@ -24,11 +24,13 @@ def is_json(data: bytearray) -> bool:
 def read_records(path: FilePath, data: bytearray, header: list[str], first: int = 1) -> list[Block]:
     """The rows. ``header`` gains each new key; that of a nested value is ``outer.inner``."""
     columns = {name: i for i, name in enumerate(header)}
-    blocks, records = [], _records(path, data.decode(), first)
+    blocks, records, size = [], _records(path, data.decode(), first), 0
     while batch := list(islice(records, _BATCH)):
         rows = []
         for _, record in batch:
             cells = {columns.setdefault(k, len(columns)): cell for k, cell in _flatten(record)}
+            size += 8 * len(columns)  # every key takes room in every row
+            check_size(path, size)
             rows.append([cells.get(i, "") for i in range(len(columns))])
         blocks.append((np.array([line for line, _ in batch]), pa.array(rows, ROWS)))
     header[:] = columns

@@ -122,6 +122,17 @@ def test_a_dead_sensor_stays_without_its_unit(save):
     assert read_readings(save("time,a,b\n,°C,\n1,20.1,\n")).sensors == ["a", "b"]
 
 
+def test_a_dead_sensor_stays_beside_a_column_of_units(save):
+    assert read_readings(save("time,a,b,unit\n1,20.1,,C\n")).sensors == ["a", "b"]
+
+
+def test_picking_across_files(save):
+    paths = [save(f"time,node,value\n1,{name},20\n", f"{name}.csv") for name in "abc"]
+    assert read_readings(paths, columns="a,c").sensors == ["a", "c"]
+    with pytest.warns(UserWarning, match="found no 'x'"):
+        assert read_readings(paths, where={"node": ["b", "x"]}).values.shape == (1, 1)
+
+
 def test_a_sensor_that_rises_by_one_stays(save):
     together = "a,b,time\n" + "".join(f"{20 + i},{20.2 + i},{i}\n" for i in range(40))
     assert read_readings(save(together)).sensors == ["a", "b"]

@@ -10,7 +10,7 @@ from ..names import key
 from ..numbers import is_number, to_number
 from ..options import Options
 from ..table import Table
-from .header import find_column, split_flag
+from .flags import find_column, split_flag
 from .levels import apart
 from .spelling import per_second
 from .words import TIME_HEADINGS, is_date, is_stamp, role, stem
@@ -147,7 +147,7 @@ class _Columns:
 
     def within(self, i: int, low: float, high: float) -> bool:
         numbers = self.numbers(i)
-        return len(numbers) > 0 and np.mean((low <= numbers) & (numbers <= high)) > 0.9
+        return bool(len(numbers) and np.mean((low <= numbers) & (numbers <= high)) > 0.9)
 
     def with_role(self, wanted: str, low: float, high: float, taken: dict[int, str]) -> int | None:
         def fits(i: int) -> bool:

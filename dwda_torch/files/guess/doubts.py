@@ -51,6 +51,8 @@ def check_readings(parts: Sequence[Part], options: Options) -> None:
         said |= {names, tuple(part.names)}
         if len(own := set(sensor_units(part)) - {""}) == 1:
             units.setdefault(own.pop(), path)
+    if absent := frozenset.intersection(*(part.layout.not_found for part in parts)):
+        warnings.warn(f"found no {listing(sorted(absent))}; check the spelling", stacklevel=3)
     if len(units) > 1:
         files = " and ".join(f"{path} is in {unit}" for unit, path in list(units.items())[:3])
         warnings.warn(f"{files}; convert them to one unit", stacklevel=3)

@@ -4,30 +4,11 @@ import re
 from collections.abc import Callable
 from itertools import takewhile
 
-from ..names import key, listing, locate
+from ..names import key
 from ..options import Options, as_list
 from ..table import NoRows, Row, Table
+from .flags import split_flag
 from .words import TIME_HEADINGS, is_stamp, is_time, is_units_row, names_time
-
-
-def split_flag(table: Table, given: object) -> list[str]:
-    """The columns in a flag. Commas separate them, unless a heading has the commas."""
-    rows = (*table.head, *table.comments) if "," in "".join(as_list(given)) else ()
-    headings = {key(cell) for _, cells in rows for cell in cells if "," in cell}
-    items = [[item] if key(item) in headings else item.split(",") for item in as_list(given)]
-    return [name.strip() for names in items for name in names]
-
-
-def find_column(table: Table, name: str, flag: str) -> int:
-    if name.isdecimal() and 1 <= int(name) <= table.width:
-        return int(name) - 1
-    if (position := locate([name], table.header)[0]) is not None:
-        return position
-    names = f", or one of {listing(table.header)}" if table.header else ""
-    raise ValueError(
-        f"{table.path}: {flag} {name!r} does not name exactly one column; give a number from 1 to "
-        f"{table.width}{names}"
-    )
 
 
 def find_readings_header(table: Table, options: Options) -> Row:
@@ -49,7 +30,7 @@ def find_readings_header(table: Table, options: Options) -> Row:
 
     ending = takewhile(lambda row: _is_annotation(row[1]), reversed(table.head))
     first = next((row for row in table.head if names_time(row[1])), None)
-    if first in ending and not any(is_stamp(cells[0]) for _, cells in table.head):
+    if first and first in ending and not any(is_stamp(cells[0]) for _, cells in table.head):
         raise NoRows(f"{table.path}: a header but no rows; check that the file is complete")
     named = (row for row in table.head if names and names <= set(map(key, row[1])))
     line, header = next(named, None) or _header_with_time(table) or find_header(table, is_data)

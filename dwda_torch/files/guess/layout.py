@@ -14,88 +14,137 @@ from ..table import NoRows, Table
 from ..units import unit_name
 from .clock import find_time
 from .columns import LABELS, Column, left_out
-from .header import find_column, find_readings_header, split_flag
+from .flags import find_column, no_such_column, pick_columns, split_flag
+from .header import find_readings_header
 from .sensors import Rows, check_labels, find_sensor, likely_values
 from .words import is_stamp, role
 
 
 def find_layout(table: Table, options: Options, only_file: bool) -> tuple[Layout, dict[int, Cells]]:
     """The layout, and the cells that were read to find it, which include all that it needs."""
-    units_line, units_row = find_readings_header(table, options)
-    units = dict(enumerate(map(unit_name, units_row)))
-    time = find_time(table, options)
-    path, headings = table.path, table.header or [""] * table.width
-    who = [find_column(table, name, "--sensor") for name in split_flag(table, options.sensor)]
-    what = [find_column(table, name, "--value") for name in as_list(options.value)]
-    taken = [*time, *who, *what]
-    if len(set(taken)) < len(taken):
-        raise ValueError(f"{path}: --time, --sensor and --value must be different columns")
-    where: dict[int, list[str]] = {}
-    for name, pattern in options.conditions():
-        where.setdefault(find_column(table, name, "--where"), []).append(pattern)
-    rest = [
-        i
-        for i in range(table.width)
-        if i not in taken and (not what or _may_label(table, i, [*time, *who]))
-    ]
-    cells = _pick(table, table.read([*taken, *rest, *where]), where)
+    search = _Search(table, options, only_file)
+    search.find_readings()
+    return search.layout(), search.cells
 
-    def describe(cells: dict[int, Cells]) -> dict[int, Column]:
-        used = [*who, *what, *rest]
-        return {i: Column(cells[i], headings[i], units.get(i, ""), options.marks()) for i in used}
 
-    def rows_of(cells: dict[int, Cells]) -> Rows:
-        names = [headings[i] for i in time]
+class _Search:
+    """The columns of a table as they are assigned: by the flags first, and then by guess."""
+
+    def __init__(self, table: Table, options: Options, only_file: bool) -> None:
+        self.table, self.options, self.only_file = table, options, only_file
+        self.units_line, units = find_readings_header(table, options)
+        self.units = dict(enumerate(map(unit_name, units)))
+        self.time = find_time(table, options)
+        self.headings = table.header or [""] * table.width
+        self.sensor = [find_column(table, s, "--sensor") for s in split_flag(table, options.sensor)]
+        self.values = [find_column(table, name, "--value") for name in as_list(options.value)]
+        keys, taken = [*self.time, *self.sensor], [*self.time, *self.sensor, *self.values]
+        if len(set(taken)) < len(taken):
+            raise ValueError(
+                f"{table.path}: --time, --sensor and --value must be different columns"
+            )
+        self.rest = [i for i in range(table.width) if i not in taken]
+        if self.values:
+            self.rest = [i for i in self.rest if _may_label(table, i, keys)]
+        where: dict[int, list[str]] = {}
+        for name, pattern in options.conditions():
+            where.setdefault(find_column(table, name, "--where"), []).append(pattern)
+        self.cells = table.read([*taken, *self.rest, *where])
+        self.where: dict[int, list[str]] = {}
+        self.not_found: set[str] = set()
+        self.pick_rows(where, "--where")
+
+    def pick_rows(self, where: dict[int, list[str]], flag: str) -> None:
+        path = self.table.path
+        for column, patterns in where.items():
+            values = self.cells[column].distinct()[0]
+            absent = [pattern for pattern in patterns if not matching(pattern, values)]
+            if absent == patterns:
+                raise NoRows(
+                    f"{path}: {flag} finds no {patterns[0]!r} in column {column + 1}; give one of "
+                    f"{listing(values)}"
+                )
+            self.not_found.update(absent)
+        self.cells, self.where = pick_rows(self.cells, where), self.where | where
+        if not len(next(iter(self.cells.values())).lines):
+            raise NoRows(f"{path}: no row meets every --where; drop one")
+        self.columns = {
+            i: Column(cells, self.headings[i], self.units.get(i, ""), self.options.marks())
+            for i, cells in self.cells.items()
+            if i not in self.time
+        }
+        names = [self.headings[i] for i in self.time]
         plain = all(name and "," not in name and not name.isdecimal() for name in names)
-        flag = ",".join(names if plain else [str(i + 1) for i in time]) or "index"
-        return Rows(path, flag, [cells[i] for i in time], options, only_file)
+        time_flag = ",".join(names if plain else [str(i + 1) for i in self.time]) or "index"
+        times = [self.cells[i] for i in self.time]
+        self.rows = Rows(path, time_flag, times, self.options, self.only_file)
 
-    columns = describe(cells)
-    dropped = left_out([columns[i] for i in rest], min(time, default=0))
-    kept = [i for i in rest if i not in dropped]
-    wanted = split_flag(table, options.columns)
-    picked = [] if what else _pick_columns(table, wanted, rest, kept, only_file)
-    values = what or picked or kept
-    labels = [i for i in rest if i not in values and dropped.get(i) not in ("time", "empty")]
-    labels = [i for i in labels if dropped.get(i) != "counter" or columns[i].role == "id"]
-    if not (who or what or picked):
-        found = find_sensor(rows_of(cells), *([columns[i] for i in s] for s in (labels, values)))
-        who = [found.index] if found else []
-    if not (what or picked) and (who or any(columns[i].role == "quantity" for i in labels)):
-        values = [c.index for c in likely_values([columns[i] for i in values])]
-        labels += [i for i in kept if i not in values]
-    _check_values(table, [columns[i] for i in values], who, bool(what or picked))
-    if wanted and not picked and not what and not who:
-        raise _no_such_column(table, wanted[0])
-    if wanted and not picked:  # the sensors of a long table are in its rows
-        if len(who) != 1 or who[0] in where:
-            raise ValueError(f"{path}: --columns has no sensors to pick from here; drop it")
-        where[who[0]] = wanted
-        columns = describe(cells := _pick(table, cells, {who[0]: wanted}, "--columns"))
-    others = [columns[i] for i in labels if i not in who]
-    check_labels(rows_of(cells), others, [columns[i] for i in who], [columns[i] for i in values])
+    def get(self, columns: Sequence[int]) -> list[Column]:
+        return [self.columns[i] for i in columns]
 
-    wide, index = not who and not what, table.row_index
-    time_header = " ".join(headings[i] for i in time) if time else index.name if index else ""
-    watched = [c for c in others if c.role in ("id", "place", "quantity") and not c.varies]
-    unused = [i for i in rest if i not in (*values, *who, *where) and headings[i]]
-    layout = Layout(
-        time_header=time_header.strip() if table.header and (time or time_header) else "time",
-        time=time,
-        sensor=who,
-        values=values,
-        names=[headings[i] for i in values] if wide else [""],
-        units=[columns[i].unit for i in values],
-        separator=table.separator,
-        decimal=options.decimal,
-        row_index=None if time else index,
-        units_line=units_line,
-        units_in_cells=any(columns[i].has_units for i in values),
-        where=where,
-        left_out={} if what or picked else {headings[i]: dropped.get(i, "other") for i in unused},
-        constant={c.index: c.sample[0] for c in watched if c.sample and not who},
-    )
-    return layout, cells
+    def find_readings(self) -> None:
+        table, wanted = self.table, split_flag(self.table, self.options.columns)
+        self.dropped = left_out(self.get(self.rest), min(self.time, default=0))
+        kept = [i for i in self.rest if i not in self.dropped]
+        picked, absent = pick_columns(table, [] if self.values else wanted, self.rest, kept)
+        if picked and absent and self.only_file:
+            raise no_such_column(table, absent[0])
+        self.not_found.update(absent if picked else ())
+        self.chosen = bool(self.values or picked)
+        self.values = self.values or picked or kept
+        if not self.chosen:
+            labels, readings = self.labels(), self.get(self.values)
+            if not self.sensor and (found := find_sensor(self.rows, labels, readings)):
+                self.sensor = [found.index]
+            stacked = any(c.role == "quantity" and c.varies for c in labels)
+            if self.sensor or (stacked and any(c.role == "value" for c in readings)):
+                self.values = [c.index for c in likely_values(readings)]
+        _check_values(table, self.get(self.values), self.sensor, self.chosen)
+        if wanted and not picked:  # then they are sensors of a long table
+            if not self.sensor and not self.chosen:
+                raise no_such_column(table, wanted[0])
+            if len(self.sensor) != 1 or self.sensor[0] in self.where:
+                raise ValueError(f"{table.path}: --columns has no sensors to pick here; drop it")
+            self.pick_rows({self.sensor[0]: wanted}, "--columns")
+        check_labels(self.rows, self.labels(), self.get(self.sensor), self.get(self.values))
+
+    def unused(self) -> list[int]:
+        used = {*self.values, *self.sensor}
+        return [i for i in self.rest if i not in used]
+
+    def labels(self) -> list[Column]:
+        """The other columns that may tell rows apart."""
+        return [
+            column
+            for column in self.get(self.unused())
+            if self.dropped.get(column.index) not in ("time", "empty", "counter")
+            or (column.role == "id" and column.kind != "empty")
+        ]
+
+    def layout(self) -> Layout:
+        table, headings, values = self.table, self.headings, self.get(self.values)
+        index = None if self.time else table.row_index
+        time_header = " ".join(headings[i] for i in self.time).strip() if table.header else "time"
+        wide = not self.sensor and self.options.value is None
+        unused = [i for i in self.unused() if headings[i] and i not in self.where]
+        names = [c for c in self.labels() if c.role in ("id", "place", "quantity") and c.sample]
+        return Layout(
+            time_header=(index.name or "time") if index else time_header,
+            time=self.time,
+            sensor=self.sensor,
+            values=self.values,
+            names=[c.heading for c in values] if wide else [""],
+            units=[c.unit for c in values],
+            separator=table.separator,
+            decimal=self.options.decimal,
+            row_index=index,
+            units_line=self.units_line,
+            units_in_cells=any(c.has_units for c in values),
+            where=self.where,
+            left_out={headings[i]: self.dropped.get(i, "other") for i in unused if not self.chosen},
+            not_found=frozenset(self.not_found),
+            constant={c.index: c.sample[0] for c in names if not c.varies and not self.sensor},
+        )
 
 
 def _may_label(table: Table, column: int, keys: list[int]) -> bool:
@@ -110,54 +159,6 @@ def _may_label(table: Table, column: int, keys: list[int]) -> bool:
     slots = {tuple(row[i] for i in keys if i < len(row)) for row in table.body}
     few = 0 < len(set(sample)) < len(sample)
     return few and (len(slots) < len(table.body) or all(map(str.isdecimal, sample)))
-
-
-def _pick(
-    table: Table, cells: dict[int, Cells], where: dict[int, list[str]], flag: str = "--where"
-) -> dict[int, Cells]:
-    for column, patterns in where.items():
-        values = cells[column].distinct()[0]
-        if not any(matching(pattern, values) for pattern in patterns):
-            raise NoRows(
-                f"{table.path}: {flag} finds no {patterns[0]!r} in column {column + 1}; give one "
-                f"of {listing(values)}"
-            )
-    picked = pick_rows(cells, where)
-    if not len(next(iter(picked.values())).lines):
-        raise NoRows(f"{table.path}: no row meets every --where; drop one")
-    return picked
-
-
-def _pick_columns(
-    table: Table, wanted: list[str], free: list[int], sensors: list[int], strict: bool
-) -> list[int]:
-    """The columns of ``--columns``. A pattern passes over those that are no sensors."""
-    picked, absent = [], []
-    for item in wanted:
-        found = [i for i, heading in enumerate(table.header) if key(heading) == key(item)]
-        if not found and (span := re.fullmatch(r"(\d{1,6})(?:-(\d{1,6}))?", item)):
-            first, last = int(span[1]), int(span[2] or span[1])
-            found = list(range(first - 1, last)) if 1 <= first <= last <= table.width else []
-        elif len(found) != 1:
-            found = [i for i in matching(item, table.header) if i in sensors]
-        picked += found
-        absent += [] if found else [item]
-    if picked and absent and strict:
-        raise _no_such_column(table, absent[0])
-    if taken := sorted(set(picked) - set(free)):
-        raise ValueError(
-            f"{table.path}: --columns names column {taken[0] + 1}, which holds the time or the "
-            "sensors' names; leave it out"
-        )
-    return list(dict.fromkeys(picked))
-
-
-def _no_such_column(table: Table, item: str) -> ValueError:
-    names = f", a pattern, or one of {listing(table.header)}" if table.header else ""
-    return ValueError(
-        f"{table.path}: --columns {item!r} names no column of readings; give a number from 1 to "
-        f"{table.width}{names}"
-    )
 
 
 def _check_values(table: Table, values: Sequence[Column], who: list[int], chosen: bool) -> None:

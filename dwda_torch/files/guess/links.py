@@ -5,7 +5,7 @@ import warnings
 from collections import Counter
 
 from ..names import key, listing
-from ..numbers import is_number
+from ..numbers import is_number, to_number
 from ..table import HEAD, Table
 from .words import role
 
@@ -64,7 +64,11 @@ def _below_index_heading(table: Table) -> list[int]:
     if all(len(cells) == len(header) + 1 for cells in body) and not any(map(is_number, header)):
         # R gives the index no heading at all.
         header = ["", *header] if index == [str(i + 1) for i in range(len(body))] else header
-    counts = index and all(map(str.isdecimal, index)) and len(set(index)) == len(index)
+    counts = (
+        index
+        and all(to_number(cell).is_integer() for cell in index)
+        and len(set(index)) == len(index)
+    )
     matrix = len(index) > 2 and header[1:] == index
     if not (counts and len(header) > 2 and _is_index(header[0])) or matrix:
         return []
