@@ -12,8 +12,9 @@ import torch
 from dwda_torch import Estimator
 from dwda_torch.sensors.field import constants as field_constants
 from dwda_torch.sensors.records import constants as record_constants
+from dwda_torch.weights import constants as gradient_constants
 
-from . import fields
+from . import fields, gradients
 from .fault_suite import Suite
 from .harness import Experiment, options
 
@@ -46,6 +47,7 @@ def record_score(rounds: int = 500, seeds: int = 2) -> dict[str, float]:
 JUDGES: dict[str, tuple[ModuleType, Score]] = {
     "records": (record_constants, record_score),
     "field": (field_constants, fields.score),
+    "gradients": (gradient_constants, gradients.score),
 }
 
 
