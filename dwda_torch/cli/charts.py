@@ -15,6 +15,7 @@ from .replay import Replay
 
 _MOST_CURVES = 20
 _DESCRIPTIONS = {
+    "Faults": "Which sensors failed, when and how. Click to enlarge; it is also estimates.png.",
     "estimate": "The median of the sensors' estimates. The Wall axis shows the readings' times.",
     "least trust": "A sensor's lowest trust since the last point. Below 0.5 it is distrusted.",
 }
