@@ -1,5 +1,6 @@
 """The message-passing layer that mixes dual variables."""
 
+import math
 import warnings
 
 import torch
@@ -8,11 +9,8 @@ from torch_geometric import EdgeIndex
 from torch_geometric.nn import MessagePassing
 from torch_geometric.typing import Adj, OptTensor
 
-from ..graphs import chunks
 from ..graphs.matrix import Matrix, product
-
-# Rows up to this long are summed fastest by the embedding kernel, longer ones by CSR addmm.
-_SHORT_ROW = 4096
+from .autograd import constant, differentiable_product
 
 
 class DualMixing(MessagePassing):
@@ -22,14 +20,15 @@ class DualMixing(MessagePassing):
         y'_i = \sum_{j \to i} P_{ij} \, y_j
 
     The weights are used as given: the layer neither normalises them nor adds self-loops. It is
-    differentiable in the values and the weights. A sparse matrix, or an `EdgeIndex` sorted by
-    column, takes a fused path that stores no per-link messages.
+    differentiable in the values and the weights, to any order and in forward mode too. A sparse
+    matrix, or an `EdgeIndex` sorted by column, takes a fused path that stores no per-link messages.
+    Half-precision rows are summed in float32.
 
     Shapes:
         - y: [senders, ...]
         - edge_index: [2, links], senders above receivers; or a sparse [receivers, senders] matrix
         - edge_weight: [links], ones by default; a sparse matrix carries its own weights
-        - into: [receivers, columns]; if given, the result is added to it in place
+        - into: like the output, or [receivers, columns]; the result is added to it in place
         - output: [receivers, ...]
     """
 
@@ -44,76 +43,99 @@ class DualMixing(MessagePassing):
     def forward(
         self, y: Tensor, edge_index: Adj, edge_weight: OptTensor = None, into: OptTensor = None
     ) -> Tensor:
+        if isinstance(edge_index, Matrix):  # From `mix`.
+            return product(y, edge_index, into)
         if into is y:
             raise ValueError("Expected `into` to be another tensor than y, which is still read")
-        if y.dim() != 2:
-            out = self.forward(y.reshape(y.size(0), -1), edge_index, edge_weight, into)
-            return out.view(out.size(0), *y.shape[1:])
-        edge_index, edge_weight = _prepared(y, edge_index, edge_weight)
-        # propagate_type: (y: Tensor, edge_weight: OptTensor, into: OptTensor)
-        return self.propagate(edge_index, y=y, edge_weight=edge_weight, into=into)
+        unsized = isinstance(edge_index, EdgeIndex) and None in edge_index.sparse_size()
+        if unsized or edge_index.layout != torch.strided:
+            return self._uncompiled(y, edge_index, edge_weight, into)
+        return self._mix(y, edge_index, edge_weight, into)
 
     def mix(self, y: Tensor, matrix: Matrix, out: OptTensor = None) -> Tensor:
-        """The optimizer's way in: the fused product alone, without checks or autograd."""
-        return product(y, matrix, out)
+        """The optimizer's way in: the product alone, written over `out`, without autograd.
+
+        It calls the layer, so that module hooks and profilers see each round's mixing.
+        """
+        return self(y, matrix, None, out)
 
     def message(self, y_j: Tensor, edge_weight: OptTensor) -> Tensor:
         return y_j if edge_weight is None else edge_weight.view(-1, 1) * y_j
 
     def message_and_aggregate(
-        self, edge_index: Adj, y: Tensor, edge_weight: OptTensor, into: OptTensor
+        self, edge_index: EdgeIndex, y: Tensor, edge_weight: OptTensor
     ) -> Tensor:
-        if isinstance(edge_index, EdgeIndex):
-            (offsets, senders), _ = edge_index.get_csc()
-        elif into is not None and not _short_rows(y):
-            return torch.addmm(into, edge_index, y, out=into)
-        else:
-            offsets, senders = edge_index.crow_indices(), edge_index.col_indices()
-            edge_weight = edge_index.values()
-            if into is not None and into.numel() > chunks.LIMIT:
-                for rows in chunks.slices(*into.shape):
-                    own = offsets[rows.start : rows.stop + 1]
-                    links = slice(int(own[0]), int(own[-1]))
-                    into[rows].add_(_sums(y, senders[links], own - own[0], edge_weight[links]))
-                return into
-        return _sums(y, senders, offsets, edge_weight)
+        if torch.compiler.is_compiling():  # The compiler fuses the two steps itself.
+            messages = self.message(y.index_select(0, edge_index[0]), edge_weight)
+            return self.aggregate(messages, edge_index[1], dim_size=edge_index.sparse_size()[1])
+        (offsets, senders), _ = edge_index.get_csc()
+        # The kernels do not check.
+        if senders.numel() and not 0 <= senders.min() <= senders.max() < y.size(0):
+            raise ValueError(f"Expected senders from 0 to {y.size(0) - 1}, the rows of y")
+        weights = y.new_ones(senders.size(0)) if edge_weight is None else edge_weight
+        receivers = edge_index.as_tensor()[1]
+        return differentiable_product(y, Matrix(offsets, receivers, senders, weights))
 
-    def update(self, inputs: Tensor, into: OptTensor) -> Tensor:
-        return inputs if into is None or inputs is into else into.add_(inputs)
+    def _mix(self, y: Tensor, graph: Tensor, weight: OptTensor, into: OptTensor) -> Tensor:
+        graph, weight = _as_links(y, graph, weight)
+        whole = not (y.is_floating_point() or y.is_complex())
+        dtype = torch.result_type(y, weight) if whole and weight is not None else y.dtype
+        summed = torch.float32 if dtype in (torch.float16, torch.bfloat16) else dtype
+        rows = y.reshape(y.size(0), math.prod(y.shape[1:])).to(summed)
+        weight = None if weight is None else weight.to(summed)
+        # propagate_type: (y: Tensor, edge_weight: OptTensor)
+        sums = self.propagate(graph, y=rows, edge_weight=weight)
+        shape = (sums.size(0), *y.shape[1:])
+        if into is None:
+            return sums.to(dtype).view(shape)
+        if into.shape not in (shape, sums.shape):
+            raise ValueError(f"Expected `into` of shape {list(shape)} (got {list(into.shape)})")
+        # The sums are complete by now, so `into` may overlap y.
+        into.add_(sums.view(into.shape))
+        return into if into.shape == shape else into.view(shape)
+
+    # torch.compile can neither trace a sparse tensor nor build an EdgeIndex.
+    _uncompiled = torch.compiler.disable(_mix)
 
 
-def _sums(y: Tensor, senders: Tensor, offsets: Tensor, weight: OptTensor) -> Tensor:
-    # Unlike sparse.mm, this kernel's gradient in the weights builds no dense matrix.
-    return torch.embedding_bag(y, senders, offsets, False, 0, False, weight, True)[0]
-
-
-def _short_rows(y: Tensor) -> bool:
-    return 1 < y.size(1) <= _SHORT_ROW and y.dtype == torch.float32
-
-
-def _prepared(y: Tensor, graph: Tensor, weight: OptTensor) -> tuple[Tensor, OptTensor]:
-    """Check the sizes, and bring the graph to a format that `propagate` handles."""
-    layout = graph.layout
-    if layout == torch.strided:
+def _as_links(y: Tensor, graph: Tensor, weight: OptTensor) -> tuple[Tensor, OptTensor]:
+    """Check the sizes, and give any graph as links and their weights."""
+    if graph.layout != torch.strided:
         if weight is not None:
-            if weight.shape != graph.shape[1:]:
-                raise ValueError(
-                    f"Expected edge_weight of shape {list(graph.shape[1:])}, one a link "
-                    f"(got {list(weight.shape)})"
-                )
-            weight = weight.to(y.dtype)
-        if isinstance(graph, EdgeIndex) and None in graph.sparse_size():
-            # Left alone, it would take its size from the links and drop a lone last agent.
-            size = tuple(y.size(0) if side is None else side for side in graph.sparse_size())
-            graph = EdgeIndex(graph.as_tensor(), sparse_size=size, sort_order=graph.sort_order)
+            raise ValueError("Expected no edge_weight beside a sparse matrix; put it in the values")
+        graph, weight = _entries(graph)
+    if weight is not None and weight.shape != graph.shape[1:]:
+        raise ValueError(
+            f"Expected edge_weight of shape {list(graph.shape[1:])}, one a link "
+            f"(got {list(weight.shape)})"
+        )
+    if not isinstance(graph, EdgeIndex):
         return graph, weight
-    if weight is not None:
-        raise ValueError("Expected no edge_weight beside a sparse matrix; put it in the values")
-    if graph.size(1) != y.size(0):
-        raise ValueError(f"Expected {graph.size(1)} rows in y, one a sender (got {y.size(0)})")
-    if layout == torch.sparse_csr and graph.dtype == y.dtype:
-        return graph, None
-    entries = graph.to_sparse_coo().coalesce()
-    receivers, senders = graph.shape
-    links = EdgeIndex(entries.indices().flip(0), sparse_size=(senders, receivers), sort_order="col")
-    return links, entries.values().to(y.dtype)
+    if None in graph.sparse_size():
+        # Left alone, it would take its size from the links and drop a lone last agent.
+        size = tuple(y.size(0) if side is None else side for side in graph.sparse_size())
+        graph = EdgeIndex(graph.as_tensor(), sparse_size=size, sort_order=graph.sort_order)
+    if (senders := graph.sparse_size()[0]) != y.size(0):
+        raise ValueError(f"Expected {senders} rows in y, one a sender (got {y.size(0)})")
+    return graph, weight
+
+
+def _entries(matrix: Tensor) -> tuple[EdgeIndex, Tensor]:
+    """A sparse matrix's links, sorted by receiver, and their weights."""
+    if matrix.dim() != 2:
+        raise ValueError(f"Expected a matrix [receivers, senders] (got {list(matrix.shape)})")
+    fixed = matrix.layout != torch.sparse_coo and not matrix.requires_grad
+    links, weights = constant(lambda: _unpacked(matrix)) if fixed else _unpacked(matrix)
+    size = matrix.size(1), matrix.size(0)
+    return EdgeIndex(links, sparse_size=size, sort_order="col"), weights
+
+
+def _unpacked(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    if matrix.layout == torch.sparse_csr:
+        offsets, senders = matrix.crow_indices(), matrix.col_indices()
+        receivers = torch.repeat_interleave(offsets.diff(), output_size=senders.size(0))
+    else:
+        matrix = matrix.to_sparse_coo().coalesce()
+        receivers, senders = matrix.indices()
+    # Autograd cannot rebuild a view of a compressed matrix.
+    return torch.stack([senders, receivers]), matrix.values().clone()
