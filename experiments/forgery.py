@@ -39,7 +39,7 @@ FORGERIES = {
     "mimic": forgers.mimic,
 }
 #: The sizes of the steady push, in honest spreads.
-PUSHES = (1, 1.5, 2, 3)
+PUSHES = (1, 2, 3)
 
 
 class Quadratics:
@@ -67,9 +67,9 @@ class Quadratics:
 
 
 class Digits:
-    """An MLP 64-32-10 on batches of 16. Each class is dealt out by a Dirichlet(0.5) draw."""
+    """An MLP 64-16-10 on batches of 16. Each class is dealt out by a Dirichlet(0.5) draw."""
 
-    name, measure, lr = "digits", "test accuracy, %", 0.2
+    name, measure, lr = "digits", "test accuracy, %", 0.3
 
     def __init__(self, seed: int) -> None:
         data, rng = load_digits(), np.random.default_rng(seed)
@@ -83,7 +83,7 @@ class Digits:
             owners = [rng.choice(AGENTS, p=shares[label]) for label in self._labels[self._train]]
             owned = torch.arange(AGENTS).unsqueeze(1) == torch.tensor(owners)
         self._counts, self._owned = owned.sum(1), owned.int().argsort(dim=1, descending=True)
-        self.start = torch.tensor(rng.uniform(-0.15, 0.15, 65 * 32 + 33 * 10)).float()
+        self.start = torch.tensor(rng.uniform(-0.15, 0.15, 65 * 16 + 17 * 10)).float()
 
     def gradient(self, x: Tensor, agents: Tensor) -> Tensor:
         draws = (torch.rand(len(agents), 16) * self._counts[agents, None]).long()
@@ -98,7 +98,7 @@ class Digits:
         return self._slope(x[None], torch.randint(len(self._train), (1, 256)))[0]
 
     def _logits(self, x: Tensor, picks: Tensor) -> Tensor:
-        first, second = x[:, : 65 * 32].view(-1, 65, 32), x[:, 65 * 32 :].view(-1, 33, 10)
+        first, second = x[:, : 65 * 16].view(-1, 65, 16), x[:, 65 * 16 :].view(-1, 17, 10)
         hidden = torch.baddbmm(first[:, :1], self._images[picks], first[:, 1:]).relu()
         return torch.baddbmm(second[:, :1], hidden, second[:, 1:])
 
@@ -113,13 +113,13 @@ Problem = Quadratics | Digits
 
 
 def main(argv: Sequence[str] | None = None) -> Experiment:
-    args = options(__doc__, rounds=600).parse_args(argv)
+    args = options(__doc__, rounds=400).parse_args(argv)
     args.seeds = args.seeds or (1 if args.quick else 3)
     with Experiment("forgery", args, columns=2) as experiment:
+        _compare(experiment, Digits)
         _compare(experiment, Quadratics)
         if not experiment.quick:
             _limits(experiment)
-        _compare(experiment, Digits)
     return experiment
 
 

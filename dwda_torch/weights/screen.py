@@ -102,7 +102,9 @@ def _clip_and_judge(round: Round, name: str, gaps: Gaps, used: Tensor, recent: T
     threshold = 1 + (THRESHOLD - 1) * math.sqrt(SKETCH / k)
     clip = CLIP * threshold
 
-    def middle(values: Tensor, among: Tensor = recent) -> Tensor:
+    peers = _in_good_standing(round, name, recent)
+
+    def middle(values: Tensor, among: Tensor = peers) -> Tensor:
         return links.spread(median(links, values, among))
 
     typical, lasting = _typical(round, name, gaps.length, used, recent, _own_step(round, name))
@@ -112,7 +114,7 @@ def _clip_and_judge(round: Round, name: str, gaps: Gaps, used: Tensor, recent: T
     # The last column is the part along the agent's heading.
     fresh = torch.cat([gaps.sketch, gaps.ahead.unsqueeze(1)], 1) * (share / typical).unsqueeze(1)
     pull = _remember(round, f"pull/{name}", fresh.nan_to_num_(0, 0, 0), used)
-    pull = pull - middle(pull, recent | (links.sender == links.receiver))
+    pull = pull - middle(pull, peers | (links.sender == links.receiver))
     apart, behind = torch.linalg.vector_norm(pull[:, :k], dim=1), -pull[:, k]
     usual, usual_behind = middle(torch.stack([apart, behind.abs()], 1)).unbind(1)
     usual = usual.clamp_min((2 * MEMORY - 1) ** -0.5)  # The pull of gaps that point anywhere.
@@ -185,6 +187,12 @@ def _recent(round: Round) -> Tensor:
     """The neighbours heard of late. Among those of one round, forgers are often the majority."""
     links = round.links
     return (_state(round, "silence") < MEMORY) & (links.sender != links.receiver)
+
+
+def _in_good_standing(round: Round, name: str, recent: Tensor) -> Tensor:
+    """The neighbours to compare with. Suspects would drag the medians their way, and hide."""
+    clear = recent & (_weight(round, name) >= BETA)
+    return clear.where(round.links.spread(2 * _count(round, clear) > _count(round, recent)), recent)
 
 
 def _count(round: Round, chosen: Tensor) -> Tensor:

@@ -81,11 +81,13 @@ def test_equals_a_plain_transcription_of_the_manual():
             P[i, js] = w[i, js] * cut / torch.stack([max(degree[i], degree[j]) for j in js])
             fresh = torch.cat([gap, gap @ heading[:, None]], 1) * (cut / s)[:, None]
             pull[i, js] += (fresh.nan_to_num() - pull[i, js]) / 50
-            off = pull[i, js] - pull[i, [*js, i]].median(0).values
+            clear = w[i, js] >= 0.9
+            clear |= clear.sum() <= len(js) / 2
+            off = pull[i, js] - pull[i, [*torch.tensor(js)[clear].tolist(), i]].median(0).values
             e, b = norm(off[:, :32], dim=1), -off[:, 32]
-            usual = max(low(e.tolist()), 99**-0.5)
+            usual = max(low(e[clear].tolist()), 99**-0.5)
             far = (length.minimum(lasting[i, js]) / s - 3).nan_to_num()
-            braking = b / (3 * max(low(b.abs().tolist()), usual / math.sqrt(32))) - 1
+            braking = b / (3 * max(low(b[clear].abs().tolist()), usual / math.sqrt(32))) - 1
             loss = torch.stack([far, e / usual - 2, braking]).amax(0).clamp(0, 1)
             w[i, js] = w[i, js] ** 0.98 * 0.9**loss
         P += torch.diag(1 - P.sum(1))
