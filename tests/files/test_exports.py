@@ -118,6 +118,13 @@ def test_a_real_sensor_stays(save, heading, cells):
     assert sensors == (["a", "b"] if setting else ["a", heading, "b"])
 
 
+@pytest.mark.parametrize("heading", ["line", "sample", "site", "long", "result", "period"])
+@pytest.mark.parametrize("step", [0, 1])
+def test_a_column_that_reads_like_the_sensors_is_one(save, heading, step):
+    rows = [f"{t},{20 + step * t},{20.3 + step * t}\n" for t in range(30)]
+    assert read_readings(save(f"t,{heading},a\n" + "".join(rows))).sensors == [heading, "a"]
+
+
 def test_a_dead_sensor_stays_without_its_unit(save):
     assert read_readings(save("time,a,b\n,°C,\n1,20.1,\n")).sensors == ["a", "b"]
 

@@ -103,14 +103,16 @@ class _Columns:
         first = self.used[0]
         if self.roles[first] in ("time", "clock"):
             return [first] if self.form[first] != "text" else []
-        named = self.form[first] == "text" or self.roles[first] in ("id", "place")
+        repeats = len(set(self.table.sample(first))) < len(self.table.body)
+        named = self.form[first] == "text" or (self.roles[first] in ("id", "place") and repeats)
         # JSON keeps its keys in any order, and pandas writes an index without a heading.
         free = named or not (self.headings[first] and _runs_on(self.numbers(first), 0.9))
 
         def fits(i: int) -> bool:
             large = self.form[i] in ("unix", "packed date")
             if self.roles[i] == "clock" and not (large or named):
-                return free and key(self.headings[i]) == "t" and _runs_on(self.numbers(i), 0.99)
+                rises = (np.diff(self.numbers(i)) > 0).all()
+                return bool(free and rises and key(self.headings[i]) == "t")
             return large or _runs_on(self.numbers(i), 0.65 if named else 0.9)
 
         timely = [i for role in ("time", "clock") for i in self.used if self.roles[i] == role]
@@ -164,8 +166,12 @@ class _Columns:
         for part, high in zip(_DATE_PARTS, (9999, 12, 31, 366), strict=True):
             if (i := self.with_role(part, 0, high, parts)) is not None:
                 parts[i] = part
-        if "month" not in parts.values() and (i := self.with_role("day", 1, 366, {})) is not None:
-            parts[i] = "day of year"
+        # A day beside a year alone is the day of that year, unless the table has a row a year.
+        year = self.with_role("year", 1000, 9999, {})
+        daily = year is not None and len(set(self.table.sample(year))) < len(self.table.body)
+        day = self.with_role("day", 1, 366, {})
+        if daily and day is not None and "month" not in parts.values():
+            parts[day] = "day of year"
         for wanted in (_DATE_PARTS[:3], ("year", "day of year"), _DATE_PARTS[:2]):
             if set(wanted) <= set(parts.values()):
                 return {i: part for i, part in parts.items() if part in wanted}

@@ -104,6 +104,14 @@ class Column:
         periodic = period < len(index) and np.mean(index[period:] == index[:-period]) > 0.75
         return periodic and self.alternates
 
+    def reads_like(self, others: Sequence["Column"]) -> bool:
+        """Whether its least and greatest numbers are close to those of a plain sensor."""
+        ends = np.array([self.numbers.min(), self.numbers.max()])
+        plain = (c for c in others if not c.role or (c.kind == "number" and c.role != "metadata"))
+        peers = (c.numbers for c in plain if c is not self and len(c.numbers))
+        close = (np.abs(ends - (p.min(), p.max())) < 0.15 * np.abs(ends) for p in peers)
+        return any(both.all() for both in close)
+
     def stands_apart(self, others: Sequence["Column"]) -> bool:
         """Whether no other column reads anything like it."""
         peers = [c.numbers for c in others if c is not self and len(c.numbers)]
@@ -147,23 +155,31 @@ def _why_not(column: Column, columns: Sequence[Column], first_time: int) -> str:
     rises = len(steps) > 0 and np.mean(steps > 0) > 0.9
     if not column.heading:  # the row index that pandas and R write
         return "counter" if whole and column.index == 0 else ""
-    if (kind == "counter" and (whole or rises)) or (kind == "count" and column.counts):
+    if kind == "counter" and (whole or rises):
         return "counter"
     if kind == "id" and whole:
         return "counter" if column.numbers_rows else "id"
     if column.index < first_time and column.only_counts(columns):
         return "counter"
-    if kind in _TIME_PARTS and whole:
-        # Alone, "min" is a minimum and "day" a sensor.
-        company = sum(other.role in _TIME_PARTS for other in columns) > 1
-        plain = key(column.heading) in ("year", "month", "hour", "minute", "doy")
-        return "time" if plain or (company and len(column.heading) > 1) else ""
-    if kind in ("time", "clock") and len(column.heading) > 2 and (steps >= 0).all() and steps.any():
+    # Without a year or a month, "min" is a minimum and "day" a sensor.
+    part = kind in _TIME_PARTS and whole and len(column.heading) > 1
+    if part and any(
+        c.role in ("year", "month") and c.kind == "whole" and c is not column for c in columns
+    ):
         return "time"
-    if kind == "note" and whole:
-        return "flags"
-    if kind == "metadata" or (kind == "place" and whole and not _may_be_sensor(column)):
-        return "" if column.varies else "constant"
-    if kind == "setting" and not column.varies and column.stands_apart(columns):
-        return "constant"
-    return ""
+    # The other headings are also given to sensors.
+    why = ""
+    if kind == "count" and column.counts:
+        why = "counter"
+    elif whole and key(column.heading) in ("year", "month", "hour", "minute", "doy"):
+        why = "time"
+    elif kind in ("time", "clock") and len(column.heading) > 2:
+        why = "time" if (steps >= 0).all() and steps.any() else ""
+    elif kind == "note" and whole:
+        why = "flags"
+    elif kind == "metadata" or (kind == "place" and whole and not _may_be_sensor(column)):
+        why = "" if column.varies else "constant"
+    elif kind == "setting" and not column.varies and column.stands_apart(columns):
+        why = "constant"
+    certain = key(column.heading) in ("latitude", "longitude", "elevation", "status", "hour")
+    return why if why and (certain or not column.reads_like(columns)) else ""
