@@ -11,6 +11,7 @@ gloo never wakes a thread that waits for a message which broke off half way. So 
 for the small one that comes next: the trailer or, after an EARLY frame, the next packet.
 """
 
+import math
 import struct
 import threading
 import time
@@ -31,6 +32,8 @@ PACKET = 256
 HEADER = struct.Struct("<6q")
 _INLINE = PACKET - HEADER.size
 _FOREVER = timedelta(days=3650)
+# A tag that nothing is sent with. gloo picks an interface by the remainder, so it must leave none.
+_CUT = math.lcm(*range(1, 17))
 
 #: Set whenever anything happens on any connection of this process.
 activity = threading.Event()
@@ -96,7 +99,7 @@ class Connection:
         self._outbox.put(Frame(Kind.HEARTBEAT))  # It wakes the writer.
         # The group's abort() and shutdown() do not wake a thread that waits; an expired wait does.
         with suppress(RuntimeError):
-            self._pair.group.recv([allocate(1)], self._other, 1).wait(timedelta(milliseconds=1))
+            self._pair.group.recv([allocate(1)], self._other, _CUT).wait(timedelta(milliseconds=1))
         activity.set()
 
     def join(self, end: float) -> None:

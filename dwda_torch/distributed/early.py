@@ -27,7 +27,10 @@ class Bulks:
         self._lend = lend
         #: The address of the memory that was lent last, and whether its frames have all gone.
         self._lent, self._returned = 0, threading.Event()
-        self._clear()
+        self._packed: dict[bytes, Tensor] = {}
+        #: The blocks that those came from, held so that no other tensor can take their ids.
+        self._blocks: list[Tensor] = []
+        self._stamp: list[tuple[str, int, int]] = []
 
     def early(self, outgoing: dict[int, Outgoing], blocks: Blocks) -> dict[int, Tensor]:
         """The bulk for each rank that has one, in the next round if the blocks stay as they are."""
@@ -51,10 +54,7 @@ class Bulks:
         return block.data_ptr() != self._lent or self._returned.wait(seconds)
 
     def _clear(self) -> None:
-        self._packed: dict[bytes, Tensor] = {}
-        # They are held so that no other tensor can take their ids.
-        self._blocks: list[Tensor] = []
-        self._stamp: list[tuple[str, int, int]] = []
+        self._packed, self._blocks, self._stamp = {}, [], []
 
     def _pack(self, outgoing: dict[int, Outgoing], blocks: Blocks, lend: bool) -> dict[int, Tensor]:
         for rows, agents, *_ in outgoing.values():
@@ -99,6 +99,6 @@ class Forecast:
     def next(self, scheduled: Route | None) -> Route | None:
         """The next round's links, if forecasts have been holding."""
         self._guess = scheduled
-        if scheduled is None and self._last in self._after:
+        if scheduled is None and self._last is not None and self._last in self._after:
             self._guess = self._after[self._last]()
         return self._guess if self._streak >= _STREAK else None

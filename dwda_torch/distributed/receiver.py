@@ -40,7 +40,9 @@ class Receiver:
         """The messages whose rows this round mixes, and those that are of no use but for mass."""
         for rank in self._latest.keys() - outcome.present:
             del self._latest[rank]
-        ours, usable, others = layout(blocks), [], []
+        ours = layout(blocks)
+        usable: list[Message] = []
+        others: list[Message] = []
         for arrival in outcome.arrivals:
             if (message := self._decoded(arrival, note, blocks)) is None:
                 continue

@@ -47,17 +47,23 @@ class Rejoin:
             return None
         # A liar must not decide by being the first to answer, nor delay for long by not answering.
         needed = 1 if not self._wary else sources if self.pending > 1 else sources // 2 + 1
-        if len(usable) < max(needed, 1):
+        if len(usable) >= max(needed, 1):
+            donors = [(message.blocks, message.sound) for message in usable]
+            lost = ~sound if sound is not None and not self.pending else self._everyone()
+            self.pending = 0
+        elif sound is not None and sound.any():  # They must not reach this rank's other agents.
+            donors, lost = [(blocks, sound)], ~sound
+        else:
             return None
-        lost = torch.ones(len(self._partition.agents), dtype=torch.bool, device="cpu")
-        lost = lost if self.pending or sound is None else ~sound
         for name, own in blocks.items():
-            own[lost.to(own.device)] = self._typical(usable, name)
-        self.pending = 0
+            pieces = [rows[name] if good is None else rows[name][good] for rows, good in donors]
+            own[lost.to(own.device)] = self._typical(pieces)
         return lost
 
-    def _typical(self, messages: list[Message], name: str) -> Tensor:
-        pieces = [m.blocks[name] if m.sound is None else m.blocks[name][m.sound] for m in messages]
+    def _everyone(self) -> Tensor:
+        return torch.ones(len(self._partition.agents), dtype=torch.bool, device="cpu")
+
+    def _typical(self, pieces: list[Tensor]) -> Tensor:
         if self._wary:  # One vote a rank, however many rows it sent.
             return torch.stack([piece.mean(0) for piece in pieces]).median(0).values
         total = pieces[0].sum(0)

@@ -161,7 +161,7 @@ def memory(n: int, quick: bool, options: dict[str, Any], max_wait: float | None)
     copies = torch.tensor((peak() - before) / (4 * entries))
     dist.all_reduce(copies, dist.ReduceOp.MAX)
     label = f"{options['weights']!r}" + ("" if max_wait is None else ", max_wait and a slow rank")
-    show(f"{min(n - 1, 2)} neighbours", label, f"{copies:.1f} copies of the model")
+    show("1 neighbour" if n == 2 else "2 neighbours", label, f"{copies:.1f} copies of the model")
 
 
 def slow_rank(n: int, quick: bool) -> None:
@@ -215,8 +215,8 @@ def main() -> None:
     if "tensors" in chosen:
         launch(2, many_tensors, quick)
     if "memory" in chosen:  # A process has only one peak, so each case needs new ones.
-        cases = [(2, Metropolis(), None), (4, Metropolis(), None), (4, Trust(), None)]
-        cases += [(4, PushSum(), None), (4, Metropolis(), 0.01)]
+        rules = Metropolis(), Trust(), PushSum()
+        cases = [(2, rules[0], None), *((4, rule, None) for rule in rules), (4, rules[0], 0.01)]
         for n, rule, max_wait in cases[:1] if quick else cases:
             launch(n, memory, quick, {**PLAIN, "weights": rule}, max_wait)
     if "slow" in chosen:

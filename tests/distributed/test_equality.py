@@ -25,6 +25,7 @@ SCHEDULES = {"fixed": "adagrad", "lossy": "sqrt", "moving": "constant"}
 CASES = [
     *itertools.product(["optimizer"], RULES, SCHEDULES, [4, 10]),
     *itertools.product(["estimator"], ["Trust", "PushSum"], ["lossy"], [4, 10]),
+    *itertools.product(["constant", "field"], ["Trust"], ["lossy"], [4, 10]),
 ]
 
 
@@ -71,19 +72,27 @@ def optimizer(rule, kind, n, place, rows):
     return torch.stack(trace, dim=1)
 
 
-def estimator(rule, kind, n, place, rows):
+def estimator(rule, kind, n, place, rows, memory=20, **options):
     graph, links = switching(rule, kind, n)
     seeded = {"generator": torch.Generator().manual_seed(0), "dtype": torch.float64}
     H = torch.randn(n, 3, 2, **seeded)
     z = H.sum(2) + 0.1 * torch.randn(ROUNDS, n, 3, **seeded)
     z[:, 1] += 30
     z[::3, 2] = torch.nan
-    est = Estimator(place(graph), H[rows], memory=20, weights=RULES[rule])
+    est = Estimator(place(graph), H[rows], memory=memory, weights=RULES[rule], **options)
     trace = [
         torch.cat([est.update(z[t, rows], links(t)), est.trust[:, None]], dim=1)
         for t in range(ROUNDS)
     ]
     return torch.stack(trace, dim=1)
+
+
+def constant(*case):
+    return estimator(*case, memory=None)
+
+
+def field(*case):
+    return estimator(*case, follow_changes=True)
 
 
 def every_case(board, rank):

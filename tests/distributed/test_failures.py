@@ -248,3 +248,37 @@ def work_apart(board, rank):
 def test_parts_that_have_both_worked_meet_in_between(job):
     first, second = job.run(2, work_apart)
     assert first == pytest.approx(second) and 1 < first < 9
+
+
+def away_while_nobody_waits(board, rank, how):
+    """The others move from 0 to 5 while rank 2 is away, and then only mix."""
+    peers = Peers(graphs.complete(3), timeout=2, max_wait=0.001)
+    x = torch.zeros(2**14, requires_grad=True)
+    opt, seen = DWDA([x], peers, schedule="constant", weights=Metropolis(), lr=1), []
+    while peers.rounds < board.get("end", 10**9):
+        if rank == 2 and peers.rounds >= 5 and board.get("gone") is None:
+            board.post("gone")
+            os.kill(os.getpid(), how)
+        moving = board.get("gone") and len(seen) < 60 and rank < 2
+        x.grad = x.detach() - 5 if moving else None
+        opt.step()
+        time.sleep(0.002)
+        if seen or peers.down == [2] or (rank == 2 and board.get("moved0")):
+            seen.append(x.mean().item())
+        if len(seen) == 60:
+            board.post(f"moved{rank}")
+            if rank == 2:
+                board.post("end", peers.rounds + 30)
+    return seen[60:] if rank < 2 else seen[-30:]
+
+
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGSTOP])
+def test_under_max_wait_a_rank_that_comes_back_drags_nobody_back(job, how):
+    job.launch(3, away_while_nobody_waits, how)
+    job.wait("moved0"), job.wait("moved1")
+    if how == signal.SIGKILL:
+        job.start(2, 3, away_while_nobody_waits, how)
+    else:
+        os.kill(job.ranks[2].pid, signal.SIGCONT)
+    for seen in job.results(range(3)):
+        assert seen and seen == pytest.approx([5] * len(seen), abs=0.05)

@@ -228,6 +228,12 @@ def test_a_slow_rank_holds_nobody_up_and_keeps_its_weight(results, exact):
     assert sum(values) / 4 == pytest.approx(4, rel=0.1)  # Without its data it would be 2.
 
 
+def test_an_overflowing_agent_that_hears_no_other_rank_spares_those_of_its_own(caplog):
+    x = torch.tensor([1.0, 1e30, 3.0], requires_grad=True)
+    DWDA([x], Peers(graphs.path(3)), **PLAIN).step()
+    assert x.tolist() == pytest.approx([4 / 3, 2, 8 / 3]) and "its agents 1 are" in caplog.text
+
+
 def test_push_sum_refuses_max_wait():
     with pytest.raises(ValueError, match="mass twice"):
         DWDA([torch.zeros(4, requires_grad=True)], Peers(RING, max_wait=1), weights=PushSum())
