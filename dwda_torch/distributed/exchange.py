@@ -22,7 +22,7 @@ from .world import Patience
 
 
 class Exchange:
-    """A round is `begin`, `deliver`, and then perhaps `follow_up` and `send_early`."""
+    """A round is `begin`, `deliver`, and perhaps `follow_up`; rows may then leave ahead of time."""
 
     def __init__(
         self, partition: Partition, synchronizer: Synchronizer, rule: WeightRule, patience: Patience
@@ -118,6 +118,11 @@ class Exchange:
         """Send the large rows of a round that will probably have these links and blocks."""
         listeners = self._listeners(route, self._synchronizer.present(()))
         self._synchronizer.send_early(self._bulks.early(listeners, blocks))
+
+    def send_latest(self, route: Route, note: Tensor, blocks: Blocks) -> None:
+        """Send the result of a slow rank's step now, as its next round is a long way off."""
+        self._outgoing = self._listeners(route, self._synchronizer.present(()))
+        self._synchronizer.send_again(self._payloads(note, blocks, sound_rows(blocks) is not None))
 
     def _kept(self, rank: int, round: int) -> bytearray | None:
         sent, body = self._follow_ups.get(rank, (None, None))

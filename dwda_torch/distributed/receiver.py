@@ -7,12 +7,12 @@ from torch import Tensor
 from ..graphs.convert import listing
 from ..network.finite import limit
 from ..weights import WeightRule
-from .frames import SLACK
+from .frames import SLACK, Frame
 from .mass import Accounts
 from .messages import Blocks, MalformedError, Message, layout, unpack, unpack_follow_up
 from .neighbour import log
 from .partition import Partition
-from .synchronizer import Arrival, Outcome
+from .synchronizer import Outcome
 
 
 class Receiver:
@@ -38,28 +38,27 @@ class Receiver:
         self, outcome: Outcome, sources: set[int], note: Tensor, blocks: Blocks
     ) -> tuple[list[Message], list[Message]]:
         """The messages whose rows this round mixes, and those that are of no use but for mass."""
-        for rank in self._latest.keys() - outcome.present:
+        for rank in self._latest.keys() - (set() if outcome.missed else outcome.present):
             del self._latest[rank]
         ours = layout(blocks)
         usable: list[Message] = []
         others: list[Message] = []
-        for arrival in outcome.arrivals:
-            if (message := self._decoded(arrival, note, blocks)) is None:
+        for rank, frame in outcome.arrivals:
+            if (message := self._decoded(rank, frame, note, blocks)) is None:
                 continue
             fit = self._has_layout(message, ours, outcome) and self._check_rows(message)
+            fit = fit and message.round >= outcome.oldest[rank]
             if self._rule.conserves_mass:
                 self.accounts.settle(message)
-                whole = fit and arrival.recent and message.sound is None
-                (usable if whole else others).append(message)
-            elif fit and arrival.recent:
-                self._latest[message.rank] = message
+                (usable if fit and message.sound is None else others).append(message)
+            elif fit:
+                self._latest[rank] = message
         # A rank that has skipped a step is out of phase with a schedule of graphs. It sends when
         # nobody listens, so its message is kept for a round that does.
         for rank in sorted(sources & self._latest.keys()):
             message = self._latest[rank] if self._reuse else self._latest.pop(rank)
-            if message.head.layout == ours and (
-                self._reuse or message.round >= outcome.round - SLACK
-            ):
+            recent = self._reuse or message.round >= outcome.oldest[rank]
+            if recent and message.head.layout == ours:
                 usable.append(message)
         return usable, others
 
@@ -72,8 +71,7 @@ class Receiver:
             self._warn(rank, "malformed", f"a follow-up that {error}")
         return like.new_zeros(count, *like.shape[1:])
 
-    def _decoded(self, arrival: Arrival, note: Tensor, blocks: Blocks) -> Message | None:
-        rank, frame = arrival.rank, arrival.frame
+    def _decoded(self, rank: int, frame: Frame, note: Tensor, blocks: Blocks) -> Message | None:
         assert frame.body is not None
         try:
             message = unpack(rank, frame.round, frame.body, frame.bulk, note, blocks)

@@ -97,13 +97,9 @@ class RemoteNetwork(Network):
 
     def post(self, blocks: Callable[[], Blocks]) -> None:
         self._own = {}
-        if not self._exchange.bulky:
-            return
-        scheduled = None
-        if self.schedule is not None:
-            with suppress(Exception):  # That round may never come. If it does, it raises again.
-                scheduled = self._resolve(self.schedule(self.rounds))[0]
-        if route := self._forecast.next(scheduled):
+        if self._lagging and self._patience.max_wait is not None:
+            self._exchange.send_latest(self._planned, self._note, blocks())
+        elif self._exchange.bulky and (route := self._forecast.next(self._scheduled())):
             self._exchange.send_early(route, blocks())
 
     def matrix(self) -> Tensor:
@@ -140,6 +136,13 @@ class RemoteNetwork(Network):
         self._planned, links, up = self._resolve(edge_index)
         return links, up
 
+    def _scheduled(self) -> Route | None:
+        """The next round's links, if a schedule gives them."""
+        if self.schedule is not None:
+            with suppress(Exception):  # That round may never come. If it does, it raises again.
+                return self._resolve(self.schedule(self.rounds))[0]
+        return None
+
     def _resolve(self, edge_index: Any) -> tuple[Route, Links, Tensor | None]:
         if edge_index is None:
             return self._home_route, self.links, self.home
@@ -165,9 +168,10 @@ class RemoteNetwork(Network):
     def _deliver(
         self, round: Round, note: Tensor, blocks: Blocks
     ) -> tuple[Tensor, Mapping[str, Tensor]]:
-        self._own = blocks
+        self._own, self._note = blocks, note
         delivered = self._exchange.deliver(round, note, blocks)
         round.behind = self.synchronizer.round - self.rounds - 1
+        self._lagging = round.behind > 0
         return delivered
 
 

@@ -10,7 +10,7 @@ import math
 import time
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 from torch import Tensor
 
@@ -27,13 +27,6 @@ Payload = tuple[bytearray | None, Tensor | None]
 _LINGER = 1.0
 
 
-class Arrival(NamedTuple):
-    rank: int
-    frame: Frame
-    #: False if its sender was so far behind that its rows would drag this rank back.
-    recent: bool
-
-
 @dataclass
 class Outcome:
     """What a round brought."""
@@ -44,8 +37,10 @@ class Outcome:
     sent_in: int
     #: Whether this rank's state is out of date, as it has missed those rounds.
     missed: bool = False
-    #: The frames with a message that have not been handed out before; oldest first.
-    arrivals: list[Arrival] = field(default_factory=list)
+    #: Each frame with a message that has not been handed out before, and its rank; oldest first.
+    arrivals: list[tuple[int, Frame]] = field(default_factory=list)
+    #: For each rank, the oldest round whose rows would not drag this one back.
+    oldest: dict[int, int] = field(default_factory=dict)
     #: The neighbours that are not down.
     present: set[int] = field(default_factory=set)
     #: The ranks that have reached this round.
@@ -103,6 +98,10 @@ class Synchronizer:
             if other.rank in bulks:
                 other.send(Frame(Kind.EARLY, bulk=bulks[other.rank]))
 
+    def send_again(self, payloads: dict[int, Payload]) -> None:
+        """Replace the last round's payloads, for neighbours that go on with the latest."""
+        self._send(Kind.ROUND, payloads)
+
     def trade(self, payloads: dict[int, Payload], limit: Callable[[int], float]) -> Outcome:
         """Run the next round: send these payloads, and collect the neighbours'.
 
@@ -111,8 +110,9 @@ class Synchronizer:
         """
         Synchronizer._clock += 1
         self._limit, self.round = limit, self.round + 1
-        if self._in_a_hurry and not self._told(Kind.REJOIN):
-            self.round = max(self.round, self._newest())
+        if self._in_a_hurry:
+            newest = self._newest()  # First, or a frame that came in between would slip through.
+            self.round = self.round if self._told(Kind.REJOIN) else max(self.round, newest)
         self._send(Kind.ROUND, payloads)
         outcome = Outcome(self.round, self.round)
         self._await(lambda: self._collect(outcome))
@@ -239,8 +239,7 @@ class Synchronizer:
         if frame.round >= other.expected - SLACK:
             other.apart = max(other.apart - 1, 0)
         if frame.body is not None:
-            due = self.round if self._max_wait is None else other.expected
-            outcome.arrivals.append(Arrival(other.rank, frame, frame.round >= due - SLACK))
+            outcome.arrivals.append((other.rank, frame))
 
     def _finish(self, outcome: Outcome) -> None:
         clocks = {}
@@ -251,6 +250,9 @@ class Synchronizer:
             if frame or other.inbox.newest() > self.round:
                 outcome.answered.add(other.rank)
             other.note_pace(other.rank in outcome.answered or other.round >= self.round - 1)
+            # A slow rank may lag by any number of rounds, as long as it does not go backwards.
+            due = self.round if self._max_wait is None else other.expected
+            outcome.oldest[other.rank] = due - SLACK
             if other.broken:
                 other.broken = False
                 outcome.broken.add(other.rank)

@@ -143,7 +143,7 @@ def resources():
 
 def die_in_mid_message(board, rank):
     peers = Peers(graphs.path(2), timeout=60)
-    x = torch.zeros(2**25, requires_grad=True)
+    x = torch.zeros(2**24, requires_grad=True)
     DWDA([torch.zeros(1, requires_grad=True)], Peers([[], []]))  # It opens the store.
     before = resources()
     opt = DWDA([x], peers, schedule="constant", average=False)

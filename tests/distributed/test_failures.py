@@ -254,7 +254,7 @@ def away_while_nobody_waits(board, rank, how):
     """The others move from 0 to 5 while rank 2 is away, and then only mix."""
     peers = Peers(graphs.complete(3), timeout=2, max_wait=0.001)
     x = torch.zeros(2**14, requires_grad=True)
-    opt, seen = DWDA([x], peers, schedule="constant", weights=Metropolis(), lr=1), []
+    opt, seen = DWDA([x], peers, schedule="constant", weights=Metropolis(), lr=0.3), []
     while peers.rounds < board.get("end", 10**9):
         if rank == 2 and peers.rounds >= 5 and board.get("gone") is None:
             board.post("gone")
