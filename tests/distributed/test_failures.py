@@ -263,7 +263,9 @@ def away_while_nobody_waits(board, rank, how):
         x.grad = x.detach() - 5 if moving else None
         opt.step()
         time.sleep(0.002)
-        if seen or peers.down == [2] or (rank == 2 and board.get("moved0")):
+        if peers.down == [2]:
+            board.post(f"lost{rank}")
+        if board.get("lost0") and board.get("lost1"):
             seen.append(x.mean().item())
         if len(seen) == 60:
             board.post(f"moved{rank}")
