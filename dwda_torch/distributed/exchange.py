@@ -10,6 +10,7 @@ from ..network import running_sums
 from ..weights import Round, WeightRule
 from .cache import IndexCache
 from .early import Bulks
+from .frames import Outcome, Payload
 from .mass import gather_shares
 from .messages import Blocks, Head, Message, layout, most_bytes, pack_body, pack_follow_up
 from .pairing import Pairing
@@ -17,7 +18,7 @@ from .partition import Outgoing, Partition, Route
 from .receiver import Receiver, sound_rows
 from .rejoin import Rejoin
 from .rows import Rows, locate, senders
-from .synchronizer import Outcome, Payload, Synchronizer
+from .synchronizer import Synchronizer
 from .world import Patience
 
 

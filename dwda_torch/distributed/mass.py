@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from ..weights import Round
+from .frames import Outcome
 from .messages import Message
 from .partition import Partition
 from .rows import find
-from .synchronizer import Outcome
 
 
 class Accounts:

@@ -7,12 +7,11 @@ from torch import Tensor
 from ..graphs.convert import listing
 from ..network.finite import limit
 from ..weights import WeightRule
-from .frames import SLACK, Frame
+from .frames import SLACK, Frame, Outcome
 from .mass import Accounts
 from .messages import Blocks, MalformedError, Message, layout, unpack, unpack_follow_up
 from .neighbour import log
 from .partition import Partition
-from .synchronizer import Outcome
 
 
 class Receiver:

@@ -9,44 +9,20 @@ rank at the end of a chain of waits is silent, and only that one is given up on.
 import math
 import time
 from collections.abc import Callable, Collection, Iterable
-from dataclasses import dataclass, field
 from typing import ClassVar
 
 from torch import Tensor
 
 from . import buffers
+from .claims import Claims
 from .connection import activity
-from .frames import SLACK, Frame, Kind
+from .frames import SLACK, Frame, Kind, Outcome, Payload
 from .neighbour import Event, Neighbour, State, log
 from .rendezvous import Rendezvous, require_reached
 from .world import Patience, poll
 
-#: The body and the bulk of a frame.
-Payload = tuple[bytearray | None, Tensor | None]
 #: The seconds that closing gives a goodbye after an error, and then the threads.
 _LINGER = 1.0
-
-
-@dataclass
-class Outcome:
-    """What a round brought."""
-
-    #: The round that it turned out to be: later than asked for, if the neighbours were ahead.
-    round: int
-    #: The round that this rank's own messages were sent in.
-    sent_in: int
-    #: Whether this rank's state is out of date, as it has missed those rounds.
-    missed: bool = False
-    #: Each frame with a message that has not been handed out before, and its rank; oldest first.
-    arrivals: list[tuple[int, Frame]] = field(default_factory=list)
-    #: For each rank, the oldest round whose rows would not drag this one back.
-    oldest: dict[int, int] = field(default_factory=dict)
-    #: The neighbours that are not down.
-    present: set[int] = field(default_factory=set)
-    #: The ranks that have reached this round.
-    answered: set[int] = field(default_factory=set)
-    #: The ranks whose connection has ended since the last round.
-    broken: set[int] = field(default_factory=set)
 
 
 class Synchronizer:
@@ -63,6 +39,7 @@ class Synchronizer:
         self.neighbours: dict[int, Neighbour] = {}
         self.closed = False
         self._timeout, self._max_wait, self._wary = patience.timeout, patience.max_wait, wary
+        self._claims = Claims(self.neighbours, wary)
         self._waiting = False
         self.reset(0)
 
@@ -111,8 +88,9 @@ class Synchronizer:
         Synchronizer._clock += 1
         self._limit, self.round = limit, self.round + 1
         if self._in_a_hurry:
-            newest = self._newest()  # First, or a frame that came in between would slip through.
-            self.round = self.round if self._told(Kind.REJOIN) else max(self.round, newest)
+            newest = self._claims.newest_round()  # First, or a REJOIN could come in between.
+            if not self._claims.far_ahead(self.round, Kind.REJOIN):
+                self.round = max(self.round, newest)
         self._send(Kind.ROUND, payloads)
         outcome = Outcome(self.round, self.round)
         self._await(lambda: self._collect(outcome))
@@ -211,8 +189,10 @@ class Synchronizer:
 
     def _collect(self, outcome: Outcome) -> list[Neighbour]:
         """Read the frames of earlier rounds, and return the neighbours that are still behind."""
-        newest = self._newest()
-        if newest > self.round + SLACK and (not self._in_a_hurry or self._told(Kind.REJOIN)):
+        newest = self._claims.newest_round()
+        if newest > self.round + SLACK and (
+            not self._in_a_hurry or self._claims.far_ahead(self.round, Kind.REJOIN)
+        ):
             self._jump(newest, outcome)
         behind = []
         for other in self.neighbours.values():
@@ -223,8 +203,8 @@ class Synchronizer:
         return behind
 
     def _jump(self, round: int, outcome: Outcome) -> None:
-        merged = self._told(Kind.MERGED) or self._agreed(
-            lambda other: other.apart > 0 and bool(self._far_ahead(other))
+        merged = self._claims.far_ahead(self.round, Kind.MERGED) or self._claims.agreed(
+            lambda other: other.apart > 0 and other.inbox.newest() > self.round + SLACK
         )
         log.info("Rank %d jumps to round %d", self._rendezvous.world.rank, round)
         self.round = outcome.round = round
@@ -260,22 +240,8 @@ class Synchronizer:
         # Without a graph at the start, the first neighbours come only now.
         if not outcome.present and any(o.handshake.failure for o in self.neighbours.values()):
             require_reached(self.neighbours.values())
-        agreed = self._agreed(lambda other: clocks.get(other.rank, 0))
+        agreed = self._claims.agreed(lambda other: clocks.get(other.rank, 0))
         Synchronizer._clock, self._first = max(self._clock, agreed), False
-
-    def _agreed(self, claim: Callable[[Neighbour], int]) -> int:
-        """The largest claim; if wary, the largest that more than half of the neighbours reach."""
-        claims = sorted(claim(o) for o in self.neighbours.values() if o.present or o.inbox)
-        return claims[(len(claims) - 1) // 2 if self._wary else -1] if claims else 0
-
-    def _newest(self) -> int:
-        return self._agreed(lambda other: other.inbox.newest())
-
-    def _far_ahead(self, other: Neighbour) -> list[Frame]:
-        return [frame for frame in other.inbox.peek() if frame.round > self.round + SLACK]
-
-    def _told(self, kind: Kind) -> bool:
-        return bool(self._agreed(lambda o: any(f.kind == kind for f in self._far_ahead(o))))
 
     def _serve(self, now: float, waited: float) -> None:
         """See to it that nobody gives up on this process, or waits for it, while it waits."""
@@ -301,4 +267,4 @@ class Synchronizer:
                 for frame in other.inbox.peek()
             )
 
-        return bool(self._agreed(in_it))
+        return bool(self._claims.agreed(in_it))

@@ -254,24 +254,24 @@ def away_while_nobody_waits(board, rank, how):
     """The others move from 0 to 5 while rank 2 is away, and then only mix."""
     peers = Peers(graphs.complete(3), timeout=2, max_wait=0.001)
     x = torch.zeros(2**14, requires_grad=True)
-    opt, seen = DWDA([x], peers, schedule="constant", weights=Metropolis(), lr=0.3), []
+    opt = DWDA([x], peers, schedule="constant", weights=Metropolis(), lr=0.3)
+    seen, alone = [], 0
     while peers.rounds < board.get("end", 10**9):
         if rank == 2 and peers.rounds >= 5 and board.get("gone") is None:
             board.post("gone")
             os.kill(os.getpid(), how)
-        moving = board.get("gone") and len(seen) < 60 and rank < 2
-        x.grad = x.detach() - 5 if moving else None
+        settled = board.get("moved0") and board.get("moved1")
+        x.grad = x.detach() - 5 if rank < 2 and board.get("gone") and not settled else None
         opt.step()
         time.sleep(0.002)
-        if peers.down == [2]:
-            board.post(f"lost{rank}")
-        if board.get("lost0") and board.get("lost1"):
-            seen.append(x.mean().item())
-        if len(seen) == 60:
+        alone += peers.down == [2]
+        if alone > 30 and abs(x.mean() - 5) < 1e-3:
             board.post(f"moved{rank}")
-            if rank == 2:
-                board.post("end", peers.rounds + 30)
-    return seen[60:] if rank < 2 else seen[-30:]
+        if settled:
+            seen.append(x.mean().item())
+        if rank == 2 and board.get("end") is None and x.mean() > 4:
+            board.post("end", peers.rounds + 30)
+    return seen if rank < 2 else [x.mean().item()]
 
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGSTOP])
