@@ -8,12 +8,11 @@ plain SGD steps. DWDA and decent-dp have one partner a round, on a ring.
 import argparse
 import itertools
 import os
-import statistics
 import sys
 import time
 from collections.abc import Callable
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
@@ -83,19 +82,33 @@ def decent(width: int) -> Work:
     return training(model, lambda: None, clear=False)
 
 
-def race(quick: bool, works: dict[str, Work]) -> dict[str, float]:
+class Cost(NamedTuple):
+    """The milliseconds of a call: on the clock, and of CPU in all of a rank's threads."""
+
+    wall: float
+    cpu: float
+
+    def __str__(self) -> str:
+        return f"{self.wall:.2f} ms, CPU {self.cpu:.2f} ms"
+
+    def over(self, other: "Cost") -> str:
+        return f"{self.wall / other.wall:.2f}, CPU {self.cpu / other.cpu:.2f}"
+
+
+def race(quick: bool, works: dict[str, Work]) -> dict[str, Cost]:
     """As `timing.race`, but with counts fixed beforehand, which all ranks must share."""
-    turns, calls = (1, 4) if quick else (15, 20)
-    times: dict[str, list[float]] = {name: [] for name in works}
+    turns, calls = (1, 4) if quick else (9, 12)
+    costs: dict[str, list[list[float]]] = {name: [] for name in works}
     for _ in range(1 + turns):
         for name, work in works.items():
             dist.barrier()
-            start = time.perf_counter()
+            start = time.perf_counter(), time.process_time()
             for _ in range(calls):
                 work()
             dist.barrier()
-            times[name].append((time.perf_counter() - start) / calls)
-    return {name: statistics.median(values[1:]) for name, values in times.items()}
+            costs[name].append([time.perf_counter() - start[0], time.process_time() - start[1]])
+    medians = {name: torch.tensor(each[1:]).median(0).values for name, each in costs.items()}
+    return {name: Cost(*(1000 / calls * median).tolist()) for name, median in medians.items()}
 
 
 def speed(n: int, quick: bool) -> None:
@@ -110,12 +123,12 @@ def speed(n: int, quick: bool) -> None:
     works["DDP"] = ddp(width)
     if find_spec("decent_dp"):
         works["decent-dp"] = decent(width)
-    seconds = race(quick, works)
-    for name, value in seconds.items():
+    costs = race(quick, works)
+    for name, cost in costs.items():
         sent = peers[name].bytes_sent // peers[name].rounds if name in peers else None
         traffic = f"{sent:,} bytes a rank and round" if sent else ""
-        ratio = "" if name in peers else f"DWDA takes {seconds['DWDA'] / value:.2f} of it"
-        show(f"{n} ranks", name, f"{1000 * value:.2f} ms", traffic or ratio)
+        ratio = "" if name in peers else f"DWDA over it {costs['DWDA'].over(cost)}"
+        show(f"{n} ranks", name, cost, traffic or ratio)
     for each in peers.values():
         each.close()
 
@@ -133,9 +146,8 @@ def many_tensors(n: int, quick: bool) -> None:
         for label, options in (("constant step", PLAIN), ("defaults", {})):
             with Peers(graphs.cycle(n)) as peers:
                 opts = {str(k): DWDA(parameters(k, entries), peers, **options) for k in (1, 200)}
-                seconds = race(quick, {name: opt.step for name, opt in opts.items()})
-            one, many = (f"{1000 * value:.2f} ms" for value in seconds.values())
-            ratio = f"{seconds['200'] / seconds['1']:.2f}"
+                one, many = race(quick, {name: opt.step for name, opt in opts.items()}).values()
+            ratio = many.over(one)
             show(f"{entries:,} entries, {label}", f"one tensor {one}", f"200 tensors {many}", ratio)
 
 
