@@ -55,7 +55,7 @@ def verdicts(
     """Put each agent to the tests.
 
     Args:
-        nearby: The newest gradient of its trusted neighbours; NaN if it heard none.
+        nearby: The noise and newest gradient [n, 2] of its trusted neighbours; NaN if none.
         uneven: The log of the factor between its degree and theirs. A hub's leaves mix so slowly
             that each fits its own data, which hides how much they differ.
     """
@@ -68,7 +68,7 @@ def verdicts(
     allowance = round.agent_state("allowance").mul_(1 - 1 / constants.TRIAL)
 
     # A jump that the trusted neighbours share is a change in the problem.
-    expected = by.peak.fmax(nearby)
+    expected = by.peak.fmax(nearby.select(1, 1))
     size = newest - expected
     rounding = by.peak + math.log(torch.finfo(round.dtype).eps)
     steady = mean - noise.maximum(rounding)
@@ -100,6 +100,8 @@ def verdicts(
     # Pull: hard data that being heard does not fit. It is clipped and not cut, so that data which
     # only need more time keep a force that can teach them.
     pull = mean.sub(typical_mean.maximum(by.history)).sub_(by.head_start).sub_(doubt)
+    # After a common jump every record is noisy, and the medians take a while to follow.
+    hard -= (nearby.select(1, 0) - by.size).sub_(doubt).relu_().nan_to_num_(0)
     pull = pull.minimum(hard.sub_(doubt).div_(constants.MARGIN**2)).relu_().mul_(clear)
     return verdict.minimum(sound).minimum(pull.mul_(-0.5).exp_()), bound.minimum(on_trial)
 

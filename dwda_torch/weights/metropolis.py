@@ -17,12 +17,17 @@ class Metropolis(WeightRule):
         return round.in_degree()
 
     def weigh(self, round: Round, heard: Tensor) -> Tensor:
-        return round.cached(
-            "metropolis", lambda: complete_rows(round, neighbour_weights(round, heard))
-        )
+        return metropolis_weights(round, heard)
 
     def symmetric(self, round: Round, heard: Tensor) -> Tensor:
         return neighbour_weights(round, heard)
+
+
+def metropolis_weights(round: Round, degree: Tensor) -> Tensor:
+    """The weights, given the degrees that were heard. Do not write to the result."""
+    return round.cached(
+        "metropolis", lambda: complete_rows(round, neighbour_weights(round, degree))
+    )
 
 
 def neighbour_weights(round: Round, degree: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from . import constants, judge, migration, record, typical
 from .base import Round, WeightRule
+from .metropolis import metropolis_weights
 from .trusted_links import JudgedByCaller, TrustedLinks
 
 
@@ -23,7 +24,7 @@ class Trust(TrustedLinks):
     """
 
     def announce(self, round: Round) -> Tensor:
-        """The degree, the trust, the newest gradient's size times the trust, and the medians."""
+        """The degree, the trust, the noise and newest gradient times the trust, the medians."""
         trust = round.agent_state("trust", fill=1.0)
         scores = round.agent_state("scores", 3, fill=record.nothing(round.dtype))
         if round.flat:
@@ -31,13 +32,14 @@ class Trust(TrustedLinks):
         # An agent that happens to have no gradient must not hide a jump from its neighbours.
         peak = round.agent_state("peak", fill=record.nothing(round.dtype))
         witness = scores.select(1, 2).maximum(peak).mul_(trust)
-        return torch.column_stack(
-            [round.in_degree(), trust, witness, *typical.offered(round, scores)]
-        )
+        noise, medians = scores.select(1, 1) * trust, typical.offered(round, scores)
+        return torch.column_stack([round.in_degree(), trust, noise, witness, *medians])
 
     def weigh(self, round: Round, heard: Tensor) -> Tensor:
         if round.flat:
             _settle(round, heard)
+        if float(heard.select(1, 1).min()) == 1:
+            return metropolis_weights(round, heard.select(1, 0))
         return super().weigh(round, heard)
 
     def gain(self, round: Round) -> Tensor:
@@ -56,11 +58,11 @@ def _settle(round: Round, heard: Tensor) -> None:
     scores, age = round.agent_state("scores", 3), int(round.agent_state("age")[0])
     rate = record.rate_at(age)
     sums = round.mix(round.neighbours(), heard)
-    degrees, witnesses, nearby, *_ = sums.unbind(1)
-    new = typical.average(round, sums.narrow(1, 3, 3) + heard[: round.links.n, 3:])
+    degrees, nearby = sums.select(1, 0), sums.narrow(1, 2, 2) / sums.narrow(1, 1, 1)
+    new = typical.average(round, sums.narrow(1, 4, 3) + heard[: round.links.n, 4:])
     say, uneven = round.cached("evenness", lambda: _evenness(round, degrees)).unbind()
     standard = judge.standard(round, scores, age, new)
-    verdicts = judge.verdicts(round, scores, standard, nearby / witnesses, uneven, rate)
+    verdicts = judge.verdicts(round, scores, standard, nearby, uneven, rate)
     typical.nudge(round, scores, say, rate)
 
     trust, share = round.agent_state("trust"), round.agent_state("share", fill=1.0)
