@@ -80,5 +80,5 @@ def _close(value: Tensor, iterate: Tensor, stored: torch.dtype, summed: torch.dt
     """Whether the two are equal, up to the rounding of another machine or precision."""
     eps = max(torch.finfo(summed).eps, torch.finfo(value.dtype).eps)
     kind = torch.finfo(stored)
-    slack = 16 * eps * float(iterate.abs().max()) + kind.tiny * kind.eps
+    slack = 16 * eps * float(iterate.nan_to_num(0, 0, 0).abs().max()) + kind.tiny * kind.eps
     return torch.allclose(value, iterate, rtol=kind.eps, atol=slack)
