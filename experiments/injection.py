@@ -119,25 +119,37 @@ def has_titanlib() -> bool:
 
 
 def buddy_check(tried: Sequence[Case], alarms: float) -> list[np.ndarray]:
-    """titanlib's check, with all sensors as buddies. Its threshold is matched on the first case."""
+    """titanlib's check, with all sensors as buddies. The first case is the log without faults."""
     titanlib = import_module("titanlib")
-    clean = _levelled(tried[0].readings)
-    n = clean.shape[1]
-    points = titanlib.Points(np.linspace(0, 0.01, n), np.zeros(n), np.zeros(n))
-    least = float(np.nanmedian(np.nanstd(clean, axis=1)))
-
-    def check(rows: np.ndarray, limit: float) -> np.ndarray:
-        settings = ([1e5], [2], limit, -1, 0, least, 2)
-        flags = [titanlib.buddy_check(points, row, *settings) for row in rows]
-        return (np.reshape(flags, rows.shape) > 0) & np.isfinite(rows)
-
-    limit = _matched(lambda limit: false_alarms(tried[:1], [check(clean, limit)]), alarms)
-    usual, flags = check(clean, limit), []
+    # It looks at one row at a time, so rows that no fault touches are checked once for all cases.
+    parts = [_levelled(tried[0].readings)]
+    (rows, n), places = parts[0].shape, []
     for case in tried:
         touched = case.labels.any(1)
-        flags.append(usual.copy())
-        flags[-1][touched] = check(_levelled(case.readings)[touched], limit)
-    return flags
+        own = sum(map(len, parts)) + touched.cumsum() - 1
+        places.append(np.where(touched, own, np.arange(rows)))
+        parts.append(_levelled(case.readings)[touched])
+    table = np.concatenate(parts)
+    points = titanlib.Points(np.linspace(0, 0.01, n), np.zeros(n), np.zeros(n))
+    least = float(np.nanmedian(np.nanstd(parts[0], axis=1)))
+    suspects = np.arange(len(table))
+
+    def check(limit: float) -> np.ndarray:
+        flags, settings = np.zeros(table.shape, bool), ([1e5], [2], limit, -1, 0, least, 2)
+        for row in suspects:
+            flags[row] = titanlib.buddy_check(points, table[row], *settings)
+        return flags & np.isfinite(table)
+
+    def share(limit: float) -> float:
+        nonlocal suspects
+        flags = check(limit)
+        found = false_alarms(tried, [flags[own] for own in places])
+        if found > alarms:  # Only higher thresholds follow, which other rows pass too.
+            suspects = np.flatnonzero(flags.any(1))
+        return found
+
+    flags = check(_matched(share, alarms))
+    return [flags[own] for own in places]
 
 
 def _levelled(log: np.ndarray) -> np.ndarray:
@@ -148,8 +160,8 @@ def _levelled(log: np.ndarray) -> np.ndarray:
 
 def _matched(alarms: Callable[[float], float], wanted: float) -> float:
     """The lowest threshold that gives at most the wanted false alarms, by bisection."""
-    low, high = 0.5, 500.0
-    for _ in range(12):
+    low, high = 0.01, 500.0
+    for _ in range(14):
         middle = (low * high) ** 0.5
         low, high = (middle, high) if alarms(middle) > wanted else (low, middle)
     return high

@@ -25,8 +25,7 @@ def test_a_rival_gets_the_false_alarms_that_it_is_given(tried, check):
     if check is injection.buddy_check:
         pytest.importorskip("titanlib")
     flags = check(tried, 2.0)
-    matched = 1 if check is injection.buddy_check else len(tried)
-    assert 1.8 < injection.false_alarms(tried[:matched], flags[:matched]) <= 2
+    assert 1.8 < injection.false_alarms(tried, flags) <= 2
     assert injection.recall(tried, flags)["spikes"].mean() > 90
 
 
