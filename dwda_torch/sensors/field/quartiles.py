@@ -1,6 +1,6 @@
 """Weighted quartiles of what each agent heard, in time and memory linear in the links."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,9 +19,10 @@ class _Layout(NamedTuple):
 
 def quartiles(links: Links, values: Tensor, weights: Tensor) -> Tensor:
     """Each receiver's quartiles [3, n, k] of values [links, k], with weights of that shape."""
-    if "quartiles" not in links.cache:
-        links.cache["quartiles"] = _layout(links, values.dtype)
-    layout, found = links.cache["quartiles"], []
+    cache: dict[Any, Any] = links.cache
+    if "quartiles" not in cache:
+        cache["quartiles"] = _layout(links, values.dtype)
+    layout, found = cache["quartiles"], []
     whole = len(layout.groups) == 1 and layout.groups[0][0].numel() == len(links)
     for index, real in layout.groups:
         if whole:

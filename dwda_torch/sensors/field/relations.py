@@ -48,7 +48,7 @@ class Relations:
         # An end that starts afresh takes the link with it. A sender shows that by a lower count,
         # so the news survives lost messages.
         last, self._sent = post.round.link_state("sender's count", 1), heard.vote > 0
-        counted = heard.count.where(self._sent.any(1, keepdim=True), last)
+        counted = heard.learned.where(self._sent.any(1, keepdim=True), last)
         afresh = (counted < last) | (self._links.spread(count) == 0)
         last.copy_(counted)
         self._moments = self._saved.masked_fill(afresh.unsqueeze(1), 0)
@@ -58,7 +58,7 @@ class Relations:
         heard, links, sent = self._heard, self._links, self._sent
         guess, square = self._guesses()
         vote, voices, p = heard.vote.expand_as(guess), heard.voices.expand_as(guess), guess.size(1)
-        tally = [vote, sent.expand_as(guess), voices, voices * heard.count, sent * heard.jitter]
+        tally = [vote, sent.expand_as(guess), voices, voices * heard.learned, sent * heard.jitter]
         votes, senders, voices, experience, jitter = self._totals(tally)
 
         # An agent's own report has half a vote, so that it breaks ties and decides nothing else.

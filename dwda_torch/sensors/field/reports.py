@@ -29,7 +29,7 @@ class Heard(NamedTuple):
     #: One if it is the sender's current report, and zero if the next is overdue.
     current: Tensor
     #: How many readings the sender has learned from.
-    count: Tensor
+    learned: Tensor
     #: The sender's usual distance from its neighbours.
     distance: Tensor
     #: The size of its residual's recent steps.
