@@ -12,6 +12,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -59,7 +60,7 @@ def beside_the_release(quick: bool) -> None:
                 released=updating(built(released, 50, mode), 50, warm_up),
                 update=updating(built(Estimator, 50, mode), 50, warm_up),
                 torch=in_torch(updating(built(Estimator, 50, mode), 50, 0)),
-                replay=lambda estimator=replaying: estimator.replay(z),
+                replay=partial(replaying.replay, z),
             )
             t["replay"] /= ROWS
             for name, target in (("update", least), ("replay", 20), ("torch", None)):

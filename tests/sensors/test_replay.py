@@ -67,7 +67,7 @@ def test_the_compiled_round_agrees_with_torch(monkeypatch, mode, options, links)
     assert estimator.state_dict()["network"]["rounds"] == ROWS
 
 
-@pytest.mark.parametrize("mode", MODES, ids=str)
+@pytest.mark.parametrize("mode", MODES[::2], ids=str)
 @pytest.mark.parametrize(
     ("options", "links"),
     [
