@@ -14,7 +14,7 @@ DRIFT = 1.25
 GAIN = 1.0
 #: The multiple of the usual distance between sensors at which no history excuses a reading.
 WILD = 20.0
-#: Evidence is clipped at this multiple of its limit, so that any fault fades in bounded time.
+#: Evidence is clipped at this multiple (above one) of its limit, so that any fault fades in time.
 HEADROOM = 2.0
 #: The vote of a distrusted sensor, which only counts where no trusted one is heard.
 FLOOR = 0.01
