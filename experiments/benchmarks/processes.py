@@ -195,7 +195,8 @@ def slow_rank(n: int, quick: bool) -> None:
         dist.all_reduce(step, dist.ReduceOp.MAX)
         dist.all_reduce(result)
         label = f"one rank {factor} times as slow, max_wait={max_wait}"
-        show(label, f"the others' step {1000 * step:.1f} ms", f"result {result:.2f}, optimum 4")
+        found = f"result {result:.2f}, optimum {targets[:n].mean():g}"
+        show(label, f"the others' step {1000 * step:.1f} ms", found)
 
 
 def run(rank: int, n: int, port: int, part: Callable[..., None], *args: object) -> None:
