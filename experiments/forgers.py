@@ -28,6 +28,8 @@ class View(NamedTuple):
     forging: Tensor
     #: The honest agents' mean row in the round before.
     before: Tensor
+    #: The shared start [width]: an iterate is this minus its row.
+    start: Tensor
 
     @property
     def honest(self) -> Tensor:
@@ -46,6 +48,11 @@ Defence = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
 def sign_flip(view: View) -> Tensor:
+    """Minus the honest agents' mean iterate."""
+    return 2 * view.start - view.honest.mean(0)
+
+
+def retreat(view: View) -> Tensor:
     """The honest agents' way from the start, backwards. At first that lies among them."""
     return -view.honest.mean(0)
 
@@ -139,7 +146,8 @@ class Forged(Elsewhere):
 
     edges: Tensor
     forging: Tensor
-    forgery: Forgery | None
+    start: Tensor
+    forgery: Forgery
     defence: Defence | None = None
 
     def network(self, rule: WeightRule, device: torch.device, dtype: torch.dtype) -> Network:
@@ -157,9 +165,7 @@ class _ForgedNetwork(Network):
     def _deliver(self, round: Round, note: Tensor, blocks: dict[str, Tensor]) -> tuple[Tensor, Any]:
         """Row n + i is what the forgers tell agent i. They announce the least degree."""
         graph, rows = self._graph, blocks["0/dual"]
-        if graph.forgery is None:
-            return note, blocks
-        view = View(rows, self._senders, graph.forging, self._before)
+        view = View(rows, self._senders, graph.forging, self._before, graph.start)
         lies, self._before = graph.forgery(view).expand_as(rows), view.honest.mean(0)
         round.source = (self.n + self.links.receiver).where(self._forged.view(-1), round.source)
         return torch.cat([note, torch.ones_like(note)]), {"0/dual": torch.cat([rows, lies])}

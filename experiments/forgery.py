@@ -32,6 +32,7 @@ DEFENCES: dict[str, forgers.Defence | None] = {
 }
 FORGERIES = {
     "sign flip": forgers.sign_flip,
+    "retreat": forgers.retreat,
     "Gaussian": forgers.gaussian,
     "dissensus": forgers.dissensus,
     "ALIE": forgers.alie,
@@ -198,7 +199,9 @@ def run(
 
     if isinstance(forgery, int | float):
         forgery = forgers.push(direction, forgery)
-    graph = edges if forgery is None else forgers.Forged(edges, forging, forgery, DEFENCES[method])
+    graph: Any = edges
+    if forgery is not None:
+        graph = forgers.Forged(edges, forging, problem.start, forgery, DEFENCES[method])
     rule = Screen() if method == "Screen" else Metropolis()
     opt = DWDA([x], graph, lr=problem.lr, schedule="constant", weights=rule, average=False)
     torch.manual_seed(seed)

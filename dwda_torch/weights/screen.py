@@ -128,7 +128,8 @@ def _clip_and_judge(round: Round, name: str, gaps: Gaps, used: Tensor, recent: T
     # DOA's update, with forgetting: w = w ** (1 - 1 / MEMORY) * BETA ** loss
     logs = _state(round, f"{name}/log_weight")
     logs += used * (loss * math.log(BETA) - logs / MEMORY)
-    return share
+    # Cut twice, so that a gross forgery does little in the rounds before its weight has fallen.
+    return share * share
 
 
 def _clip_sums(round: Round, name: str, gaps: SumGaps, used: Tensor, recent: Tensor) -> Tensor:

@@ -78,7 +78,7 @@ def test_equals_a_plain_transcription_of_the_manual():
             lasting[i, js] += (length - lasting[i, js]) / 50
             s = max(low(length.maximum(lasting[i, js]).tolist()), step[i])
             cut = (3 * s / length).nan_to_num(1).clamp(max=1)
-            P[i, js] = w[i, js] * cut / torch.stack([max(degree[i], degree[j]) for j in js])
+            P[i, js] = w[i, js] * cut**2 / torch.stack([max(degree[i], degree[j]) for j in js])
             fresh = torch.cat([gap, gap @ heading[:, None]], 1) * (cut / s)[:, None]
             pull[i, js] += (fresh.nan_to_num() - pull[i, js]) / 50
             clear = w[i, js] >= 0.9
@@ -113,6 +113,7 @@ OVERWRITES = {
     "sign flip": lambda x: x.__setitem__(BAD, -x[~BAD].mean(0)),
     "noise": lambda x: x.__setitem__(BAD, x[1] + torch.randn(3, D)),
     "huge": lambda x: x.__setitem__(BAD, 1e30),
+    "NaN": lambda x: x.__setitem__(BAD, math.nan),
     "large gradient": lambda x: x.grad.__setitem__(BAD, 1e6),
     "NaN gradient": lambda x: x.grad.__setitem__(BAD, math.nan),
 }
