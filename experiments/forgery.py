@@ -40,7 +40,7 @@ FORGERIES = {
     "mimic": forgers.mimic,
 }
 #: The sizes of the steady push, in honest spreads.
-PUSHES = (1, 2, 3)
+PUSHES: tuple[float, ...] = (1, 2, 3)
 
 
 class Quadratics:

@@ -164,7 +164,9 @@ class Replica:
             return weakref.ref(self._known[id(value())])
         if isinstance(value, functools.partial):
             named = {key: self._bound(entry) for key, entry in value.keywords.items()}
-            return functools.partial(*map(self._bound, (value.func, *value.args)), **named)
+            return functools.partial(
+                self._bound(value.func), *map(self._bound, value.args), **named
+            )
         if isinstance(value, types.FunctionType):
             return self._closed_over(value)
         return self._known.get(id(value), value)

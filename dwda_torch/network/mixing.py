@@ -111,12 +111,13 @@ def _as_links(y: Tensor, graph: Tensor, weight: OptTensor) -> tuple[Tensor, OptT
         )
     if not isinstance(graph, EdgeIndex):
         return graph, weight
-    if None in graph.sparse_size():
+    sides = graph.sparse_size()
+    if sides[0] not in (None, y.size(0)):
+        raise ValueError(f"Expected {sides[0]} rows in y, one a sender (got {y.size(0)})")
+    if None in sides:
         # Left alone, it would take its size from the links and drop a lone last agent.
-        size = tuple(y.size(0) if side is None else side for side in graph.sparse_size())
+        size = tuple(y.size(0) if side is None else side for side in sides)
         graph = EdgeIndex(graph.as_tensor(), sparse_size=size, sort_order=graph.sort_order)
-    if (senders := graph.sparse_size()[0]) != y.size(0):
-        raise ValueError(f"Expected {senders} rows in y, one a sender (got {y.size(0)})")
     return graph, weight
 
 
