@@ -76,7 +76,11 @@ def test_stored_checkpoints_open_whole_and_continue(version):
         assert (trust[-1] < 0.5) == (name == "trust")
     estimator, (state, later) = build_estimator(), stored["estimator"]
     estimator.load_state_dict(state)
-    torch.testing.assert_close(estimate(estimator, range(40, 45)), later)
+    assert torch.equal(estimator.estimates, state["state"]["estimates"])
+    assert torch.equal(estimator.trust, state["network"]["per_agent"]["trust"])
+    slack = {"atol": 0.1, "rtol": 0} if version < FORMAT else {}  # The sound sensors span 0.3.
+    torch.testing.assert_close(estimate(estimator, range(40, 45)), later, **slack)
+    assert (estimator.trust < 0.5).tolist() == [False] * 4 + [True]
 
 
 def test_the_layout_changes_only_with_the_format_version():

@@ -65,7 +65,7 @@ def test_closure(make):
 def test_groups_keep_their_own_options(make):
     slow, fast, bounded = (leaf(torch.zeros(N, 3)) for _ in range(3))
     groups = [{"params": [slow], "lr": 0.01}, {"params": [fast]}]
-    opt = make([*groups, {"params": [bounded], "constraint": Ball(0.05)}])
+    opt = make([*groups, {"params": [bounded], "constraint": Ball(0.05)}], lr=0.5)
     opt.step(losses=backward([slow, fast, bounded]))
     torch.testing.assert_close(fast, 50 * slow)
     torch.testing.assert_close(bounded.norm(dim=1), torch.full((N,), 0.05))
@@ -199,11 +199,12 @@ def test_copies_run_on_by_themselves(make, clone):
 
 @pytest.mark.parametrize("rounds", [0, 5])
 @pytest.mark.parametrize("write", [lambda x: x.detach(), lambda x: x.data], ids=["copy", "data"])
-def test_a_loaded_model_is_not_reset(make, rounds, write):
+def test_a_loaded_model_is_not_reset(make, schedule, rounds, write):
     x, opt = plain_run(make, rounds)
     write(x).copy_(torch.full((N, 3), 7.0))
     descend(opt, x, 7.0, 3)
-    assert torch.equal(x, torch.full((N, 3), 7.0))
+    # As in torch, Adam's moments outlive a load, and move it by up to lr a step.
+    assert (x - 7).abs().max() <= (3e-3 if schedule == "adam" and rounds else 0)
 
 
 def test_a_converted_model_continues(make):

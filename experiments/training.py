@@ -1,0 +1,118 @@
+"""Neural networks on a ring of agents under schedule="adam", beside central AdamW.
+
+A byte-level transformer learns Python's standard library, and a CNN the digits. All methods see
+the same total batch, warm up over the first quarter of the run and anneal over the last. Each
+takes the lr of one grid that is best on the first seed. The agents' mean model is scored. A seed
+takes minutes, so the default is three.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch.nn.functional import cross_entropy
+
+from dwda_torch import DWDA, Agents, graphs
+
+from .harness import Experiment, options
+from .models import Digits, Task, Text
+
+POINTS = 10
+
+
+class Run(NamedTuple):
+    task: Callable[[int], Task]
+    #: None for central AdamW, which pools the agents' batches.
+    options: dict[str, Any] | None
+
+
+def _text(n: int, apart: bool) -> Callable[[int], Task]:
+    return lambda seed: Text(n, apart)
+
+
+_DIGITS = partial(Digits, 8, 0.1)
+#: For each score: the total batch, the grid of lr, and the runs.
+STUDIES: dict[str, tuple[int, tuple[float, ...], dict[str, Run]]] = {
+    "validation loss": (
+        64,
+        (0.02, 0.04, 0.08),
+        {
+            "central AdamW": Run(_text(1, False), None),
+            "4 agents": Run(_text(4, False), {}),
+            "8 agents": Run(_text(8, False), {}),
+            "4 agents, own files": Run(_text(4, True), {}),
+            "8 agents, own files": Run(_text(8, True), {}),
+        },
+    ),
+    "test error in percent": (
+        128,
+        (0.01, 0.03, 0.1),
+        {
+            "central AdamW": Run(_DIGITS, None),
+            "8 agents, Dirichlet(0.1)": Run(_DIGITS, {}),
+            "the same, local_moments": Run(_DIGITS, {"local_moments": True}),
+        },
+    ),
+}
+
+
+def main(argv: Sequence[str] | None = None) -> Experiment:
+    parser = options(__doc__, rounds=400)
+    parser.add_argument("--only", choices=["text", "digits"], help="run one of the two")
+    args = parser.parse_args(argv)
+    args.seeds = args.seeds or (1 if args.quick else 3)
+    with Experiment("training", args, columns=2) as experiment:
+        rounds = POINTS if args.quick else experiment.rounds
+        for short, (score, (batch, grid, runs)) in zip(
+            ("text", "digits"), STUDIES.items(), strict=True
+        ):
+            if args.only not in (None, short):
+                continue
+            panel, (first, *later) = experiment.panel(short, y=score, log="y"), experiment.seeds
+            for name, run in runs.items():
+                tried = {
+                    lr: train(run, lr, first, batch, rounds)
+                    for lr in experiment.progress(grid[:1] if args.quick else grid, name)
+                }
+                lr = min(tried, key=lambda lr: tried[lr][-1])
+                curves = np.array([tried[lr], *(train(run, lr, s, batch, rounds) for s in later)])
+                panel.curve(name, rounds // POINTS * np.arange(1, POINTS + 1), curves)
+                experiment.row({short: name, score: curves[:, -1], "lr": lr})
+    return experiment
+
+
+def train(run: Run, lr: float, seed: int, batch: int, rounds: int) -> list[float]:
+    """The score after each tenth of a run."""
+    task = run.task(seed)
+    torch.manual_seed(seed)
+    model, n = task.model(), task.n
+    optimizer: torch.optim.Optimizer
+    if run.options is None:
+        optimizer = torch.optim.AdamW(model.parameters(), lr=lr, weight_decay=0.01)
+    else:
+        model = agents = Agents(model, n)
+        settings = {"lr": lr, "schedule": "adam", "weight_decay": 0.01, **run.options}
+        optimizer = DWDA(model.parameters(), graphs.cycle(n), **settings)
+    scheduler = torch.optim.lr_scheduler.LambdaLR(
+        optimizer, lambda t: min(1, 4 * (t + 1) / rounds, 4 * (1 - t / rounds))
+    )
+    scores = []
+    for _ in range(POINTS):
+        for _ in range(rounds // POINTS):
+            inputs, targets = task.batch(batch // n)
+            optimizer.zero_grad()
+            if run.options is None:
+                cross_entropy(model(inputs.flatten(0, 1)), targets.flatten()).backward()
+            else:
+                agents.losses(cross_entropy, inputs, targets).sum().backward()
+            optimizer.step()
+            scheduler.step()
+        with torch.no_grad():
+            scores.append(task.score(model if run.options is None else agents.consensus()))
+    return scores
+
+
+if __name__ == "__main__":
+    main()
