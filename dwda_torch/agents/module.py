@@ -1,11 +1,13 @@
 """`Agents`: a module whose parameters and buffers have one row for each agent."""
 
 import contextlib
+import copy
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.func import functional_call, vmap
 
 from .batched import Unbatchable, map_batched, run_batched
 from .keywords import Keywords
@@ -51,20 +53,28 @@ class Agents(nn.Module):
         return Shared(value)
 
     def forward(self, *inputs: Any, **keywords: Any) -> Any:
-        if torch.compiler.is_compiling():
-            return torch.compiler.disable(self._run)(inputs, keywords)
-        return self._run(inputs, keywords)
+        if not torch.compiler.is_compiling():
+            return self._run(inputs, keywords)
+        if not keywords and all(isinstance(x, Tensor) for x in inputs) and self._traceable(*inputs):
+            return self._traced(*inputs)
+        return torch.compiler.disable(self._run)(inputs, keywords)
 
     def losses(self, loss: Callable[[Any, Any], Tensor], inputs: Any, targets: Any) -> Tensor:
         """Each agent's `loss(output, targets)` on its own batch, as [n].
 
         `inputs` is one input or a tuple of them. Call `backward` on the sum, not the mean.
         """
-        targets = marked(targets, self.n)
+        compiling = torch.compiler.is_compiling()
+        if not (compiling and isinstance(targets, Tensor)):
+            targets = marked(targets, self.n)
         outputs = self(*inputs) if isinstance(inputs, tuple) else self(inputs)
-        if torch.compiler.is_compiling():
-            return torch.compiler.disable(self._losses)(loss, (outputs, targets))
-        return self._losses(loss, (outputs, targets))
+        if not compiling:
+            return self._losses(loss, (outputs, targets))
+        if isinstance(outputs, Tensor) and isinstance(targets, Tensor):
+            losses = vmap(loss, randomness="different")(outputs, targets)
+            if losses.shape == (self.n,):
+                return losses
+        return torch.compiler.disable(self._losses)(loss, (outputs, targets))
 
     def agent(self, index: int) -> nn.Module:
         """One agent's model, as a plain module of its own."""
@@ -116,6 +126,23 @@ class Agents(nn.Module):
         outputs = run_one_by_one(self.stack, self.n, call)
         self._batchable[self.training] = False  # Only now is it clear that the input was good.
         return stacked(outputs)
+
+    @torch.compiler.assume_constant_result
+    def _traceable(self, *inputs: Tensor) -> bool:
+        """Whether bare `vmap` is right. The compiler cannot be watched, so a copy is run first."""
+        twin = copy.deepcopy(self)
+        with torch.random.fork_rng(), torch.no_grad():
+            twin._run(tuple(x.clone() for x in inputs), {})
+        # functional_call would leave a layer that is used twice without its parameters.
+        uses = len(list(self.named_modules(remove_duplicate=False)))
+        return twin._batchable[twin.training] and uses == len(list(self.modules()))
+
+    def _traced(self, *inputs: Tensor) -> Any:
+        def run(tensors: dict[str, Tensor], *batch: Tensor) -> Any:
+            return functional_call(self.stack, tensors, batch)
+
+        tensors = {**dict(self.stack.named_parameters()), **dict(self.stack.named_buffers())}
+        return vmap(run, randomness="different")(tensors, *inputs)
 
     def _losses(self, loss: Callable[[Any, Any], Tensor], args: tuple[Any, Any]) -> Tensor:
         losses = None

@@ -164,9 +164,8 @@ class Replica:
             return weakref.ref(self._known[id(value())])
         if isinstance(value, functools.partial):
             named = {key: self._bound(entry) for key, entry in value.keywords.items()}
-            return functools.partial(
-                self._bound(value.func), *map(self._bound, value.args), **named
-            )
+            function, *args = map(self._bound, (value.func, *value.args))
+            return functools.partial(function, *args, **named)
         if isinstance(value, types.FunctionType):
             return self._closed_over(value)
         return self._known.get(id(value), value)

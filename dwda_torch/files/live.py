@@ -77,7 +77,8 @@ class LiveLog:
             self.tail.rest += b"\n"
             if rows := self.read(0):
                 return rows
-        return self.feed.reader and self._assembly.take(self.feed.reader, final=True)
+        reader = self.feed.reader
+        return None if reader is None else self._assembly.take(reader, final=True)
 
     @property
     def waiting(self) -> bool:
@@ -89,7 +90,7 @@ class LiveLog:
         self._taken = readings, rows
 
     def state_dict(self) -> dict[str, Any]:
-        parts = {"tail": self.tail, "feed": self.feed, "assembly": self._assembly}
+        parts: dict[str, Any] = {"tail": self.tail, "feed": self.feed, "assembly": self._assembly}
         return {name: part.state_dict() for name, part in parts.items()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
