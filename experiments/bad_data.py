@@ -86,7 +86,8 @@ def train(
     sizes = torch.tensor([len(shard) for shard in shards]).unsqueeze(1)
     pool = nn.utils.rnn.pad_sequence(shards, batch_first=True)
     targets, weights = labels[pool], torch.full((len(shards), BATCH), 1 / BATCH)
-    agents, edges, rows = Agents(model(0), len(shards)), [], []
+    agents, edges = Agents(model(0), len(shards)), []
+    rows: list[slice] = []
     for run, (own, _) in zip(runs, dealt, strict=True):
         start = rows[-1].stop if rows else 0
         rows.append(slice(start, start + len(own)))
@@ -113,9 +114,9 @@ def train(
             (losses * weights).sum().backward()
             optimizer.step()
             share += optimizer.share
-        for place, (own, (_, held)) in enumerate(zip(rows, dealt, strict=True)):
+        for place, (network, (_, held)) in enumerate(zip(rows, dealt, strict=True)):
             trust = torch.zeros(len(shards))
-            trust[own] = optimizer.trust[own]
+            trust[network] = optimizer.trust[network]
             right = agents.consensus(trust)(images[held]).argmax(1) == labels[held]
             accuracy[place, point] = 100 * float(right.float().mean())
     shares = nn.utils.rnn.pad_sequence([share[own] for own in rows], batch_first=True)

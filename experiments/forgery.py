@@ -126,7 +126,8 @@ def main(argv: Sequence[str] | None = None) -> Experiment:
 
 def _compare(experiment: Experiment, kind: type[Problem]) -> None:
     problems, title = [kind(seed) for seed in experiment.seeds], f"{kind.name}, {kind.measure}"
-    forgeries, sizes = FORGERIES, PUSHES
+    forgeries = FORGERIES
+    sizes: Sequence[float] = PUSHES
     if experiment.quick:
         forgeries, sizes = (forgeries, sizes[:2]) if kind is Quadratics else ({}, sizes[:1])
 

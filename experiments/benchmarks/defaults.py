@@ -16,7 +16,7 @@ from experiments.benchmarks.release import imported, unpacked
 from experiments.benchmarks.step import floor, regular
 from experiments.benchmarks.timing import Work, race, report
 
-MANY = [(10, 10)] * 200
+MANY: list[tuple[int, ...]] = [(10, 10)] * 200
 
 
 def stepping(build: Callable[..., Any], n: int, shapes: list[tuple[int, ...]]) -> Work:
