@@ -18,6 +18,7 @@ def rate_at(age: int) -> float:
     return min(1.0, max(2 / (age + 1), 1 / constants.WINDOW))
 
 
+@functools.cache
 def nothing(dtype: torch.dtype) -> float:
     """The score of a zero. It is finite, so that scores can be averaged."""
     return math.floor(math.log(torch.finfo(dtype).tiny))

@@ -2,10 +2,12 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from . import constants, judge, migration, record, typical
+from .arrays import Arrays, array
 from .base import Round, WeightRule
 from .metropolis import metropolis_weights
 from .trusted_links import JudgedByCaller, TrustedLinks
@@ -25,20 +27,30 @@ class Trust(TrustedLinks):
 
     def announce(self, round: Round) -> Tensor:
         """The degree, the trust, the noise and newest gradient times the trust, the medians."""
-        trust = round.agent_state("trust", fill=1.0)
-        scores = round.agent_state("scores", 3, fill=record.nothing(round.dtype))
-        if round.flat:
-            record.update(round, record.rate_at(int(round.agent_state("age").add_(1)[0])))
-        # An agent that happens to have no gradient must not hide a jump from its neighbours.
-        peak = round.agent_state("peak", fill=record.nothing(round.dtype))
-        witness = scores.select(1, 2).maximum(peak).mul_(trust)
-        noise, medians = scores.select(1, 1) * trust, typical.offered(round, scores)
-        return torch.column_stack([round.in_degree(), trust, noise, witness, *medians])
+        nothing = record.nothing(round.dtype)
+        with Arrays(round) as state:
+            if round.flat:
+                age = state("age")
+                age += 1
+                record.update(round, record.rate_at(int(age[0])))
+            trust, scores = state("trust", fill=1.0), state("scores", 3, fill=nothing)
+            note = np.empty((len(trust), 7), trust.dtype)
+            note[:, 0], note[:, 1], note[:, 2] = (
+                array(round.in_degree()),
+                trust,
+                scores[:, 1] * trust,
+            )
+            # An agent that happens to have no gradient must not hide a jump from its neighbours.
+            note[:, 3] = np.maximum(scores[:, 2], state("peak", fill=nothing)) * trust
+            typical.offer(state, scores, nothing, out=note[:, 4:])
+        return torch.from_numpy(note).to(round.source.device)
 
     def weigh(self, round: Round, heard: Tensor) -> Tensor:
+        notes = array(heard)
         if round.flat:
-            _settle(round, heard)
-        if float(heard.select(1, 1).min()) == 1:
+            with Arrays(round) as state:
+                _settle(round, state, notes, round.mix(round.neighbours(), heard))
+        if notes[:, 1].min() == 1:
             return metropolis_weights(round, heard.select(1, 0))
         return super().weigh(round, heard)
 
@@ -53,28 +65,28 @@ class Trust(TrustedLinks):
             migration.from_format_1(learned)
 
 
-def _settle(round: Round, heard: Tensor) -> None:
-    """Set each agent's trust and share, given its neighbours' announcements."""
-    scores, age = round.agent_state("scores", 3), int(round.agent_state("age")[0])
-    rate = record.rate_at(age)
-    sums = round.mix(round.neighbours(), heard)
-    degrees, nearby = sums.select(1, 0), sums.narrow(1, 2, 2) / sums.narrow(1, 1, 1)
-    new = typical.average(round, sums.narrow(1, 4, 3) + heard[: round.links.n, 4:])
-    say, uneven = round.cached("evenness", lambda: _evenness(round, degrees)).unbind()
-    standard = judge.standard(round, scores, age, new)
-    verdicts = judge.verdicts(round, scores, standard, nearby, uneven, rate)
-    typical.nudge(round, scores, say, rate)
+def _settle(round: Round, state: Arrays, notes: np.ndarray, summed: Tensor) -> None:
+    """Set each agent's trust and share, given the sums of its neighbours' announcements."""
+    scores, age, sums = state("scores", 3), int(state("age")[0]), array(summed)
+    rate, nothing = record.rate_at(age), record.nothing(round.dtype)
+    new = typical.average(state, sums[:, 4:] + notes[: round.links.n, 4:], nothing)
+    say, uneven = array(round.cached("evenness", lambda: _evenness(round, summed[:, 0])))
+    standard, nearby = judge.standard(state, scores, age, new), sums[:, 2:4] / sums[:, 1:2]
+    verdicts = judge.verdicts(
+        state, scores, standard, nearby, uneven, rate, record.dimension(round)
+    )
+    # An agent that only relays has no vote.
+    typical.nudge(state, scores, say * (scores[:, 2] > nothing), rate)
 
-    trust, share = round.agent_state("trust"), round.agent_state("share", fill=1.0)
+    trust, share = state("trust"), state("share", fill=1.0)
     # Trust falls at once and returns over a window, so a fault that comes and goes stays out.
-    after = allowed = (trust + rate).clamp_max_(1)
+    after = allowed = np.minimum(trust + rate, 1)
     if verdicts is not None:
-        after = after.minimum(verdicts[0])
-        allowed = after.minimum(verdicts[1])
-    if (judged := _judged(round, degrees, age)) is not None:
-        after, allowed = after.where(judged, trust), allowed.where(judged, trust)
-    share.copy_(allowed)
-    trust.copy_(after)
+        after = np.minimum(after, verdicts[0])
+        allowed = np.minimum(after, verdicts[1])
+    if (judged := _judged(round, state("met", fill=-math.inf), sums[:, 0], age)) is not None:
+        after, allowed = np.where(judged, after, trust), np.where(judged, allowed, trust)
+    share[:], trust[:] = allowed, after
 
 
 def _evenness(round: Round, degrees: Tensor) -> Tensor:
@@ -85,11 +97,12 @@ def _evenness(round: Round, degrees: Tensor) -> Tensor:
     return torch.stack([theirs.clamp_max(1), theirs.log().abs_().nan_to_num_(0, 0)])
 
 
-def _judged(round: Round, degrees: Tensor, age: int) -> Tensor | None:
+def _judged(round: Round, met: np.ndarray, degrees: np.ndarray, age: int) -> np.ndarray | None:
     """The agents that have data and have heard someone within a window; None if all do."""
-    met = round.agent_state("met", fill=-math.inf)
+    active = None if round.active is None else array(round.active)
     if degrees.all():
-        met.fill_(age)
-        return round.active
-    judged = met.masked_fill_(degrees > 0, age) > age - constants.WINDOW
-    return judged if round.active is None else judged & round.active
+        met.fill(age)
+        return active
+    met[degrees > 0] = age
+    judged = met > age - constants.WINDOW
+    return judged if active is None else judged & active

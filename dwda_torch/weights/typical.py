@@ -6,46 +6,39 @@ step. The copies rest where the nudges cancel, however far off a faulty score is
 
 import math
 
-import torch
-from torch import Tensor
+import numpy as np
 
-from . import constants, record
-from .base import Round
-
-
-def offered(round: Round, scores: Tensor) -> list[Tensor]:
-    """Whether each agent has a copy [n], and the copy or zeros [n, 2]. Its own scores start one."""
-    known, copy = round.agent_state("known"), round.agent_state("typical", 2)
-    if known.all():
-        return [known, copy]
-    copy = torch.where(known.unsqueeze(1) > 0, copy, scores[:, :2])
-    known = known.maximum(_has_gradient(scores))
-    return [known, copy * known.unsqueeze(1)]
+from . import constants
+from .arrays import Arrays
 
 
-def average(round: Round, sums: Tensor) -> Tensor | None:
+def offer(state: Arrays, scores: np.ndarray, nothing: float, out: np.ndarray) -> None:
+    """Write [n, 3]: whether each agent has a copy, and the copy or zeros. Own scores start one."""
+    known, copy = state("known"), state("typical", 2)
+    if not known.all():
+        copy = np.where(known[:, None] > 0, copy, scores[:, :2])
+        known = np.maximum(known, scores[:, 2] > nothing)
+        copy = copy * known[:, None]
+    out[:, 0], out[:, 1:] = known, copy
+
+
+def average(state: Arrays, sums: np.ndarray, nothing: float) -> np.ndarray | None:
     """Take the sums [n, 3] of what was offered. Return which agents had no copy, if any."""
-    known, copy = round.agent_state("known"), round.agent_state("typical", 2)
-    count, total = sums.split_with_sizes([1, 2], dim=1)
-    torch.div(total, count, out=copy)
+    known, copy = state("known"), state("typical", 2)
+    np.divide(sums[:, 1:], sums[:, :1], out=copy)
     if known.all():
         return None
-    copy.masked_fill_(count == 0, record.nothing(round.dtype))
+    copy[sums[:, 0] == 0] = nothing
     new = known == 0
-    known.copy_(count[:, 0] > 0)
+    known[:] = sums[:, 0] > 0
     return new
 
 
-def nudge(round: Round, scores: Tensor, say: Tensor, rate: float) -> None:
+def nudge(state: Arrays, scores: np.ndarray, say: np.ndarray, rate: float) -> None:
     """Move each copy toward the agent's own scores. `say` [n] is the weight of its vote."""
-    copy = round.agent_state("typical", 2)
+    copy = state("typical", 2)
     # A score moves by about this much in a round, by chance alone.
     step = 2 * math.sqrt(rate)
     # The slight rise settles a tie, so that of two equal camps neither is the outlier.
-    vote = (scores.narrow(1, 0, 2) - copy).clamp_(-step, step).add_(2 / constants.WINDOW)
-    copy.addcmul_(vote, (say * _has_gradient(scores)).unsqueeze(1))
-
-
-def _has_gradient(scores: Tensor) -> Tensor:
-    """An agent that only relays has no vote."""
-    return scores.select(1, 2) > record.nothing(scores.dtype)
+    vote = np.minimum(np.maximum(scores[:, :2] - copy, -step), step) + 2 / constants.WINDOW
+    copy += vote * say[:, None]
