@@ -62,7 +62,7 @@ def test_discount_follows_a_jump(schedule):
     error = {}
     for discount in (1.0, 0.9):
         x = leaf(torch.zeros(6, 1))
-        opt = DWDA([x], RING, schedule=schedule, discount=discount, constraint=Ball(1))
+        opt = DWDA([x], RING, lr=0.5, schedule=schedule, discount=discount, constraint=Ball(1))
         descend(opt, x, 5.0, 300)
         descend(opt, x, -5.0, 60)
         error[discount] = (x + 1).abs().max()

@@ -169,6 +169,7 @@ def die_in_mid_message(board, rank):
     killer.join()
     broke_off = bool(buffers[0][-1])
     peers.close()
+    eventually(lambda: resources() == before)  # The broken connection's threads end on their own.
     return broke_off, before, resources()
 
 
