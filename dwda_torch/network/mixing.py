@@ -111,7 +111,7 @@ def _as_links(y: Tensor, graph: Tensor, weight: OptTensor) -> tuple[Tensor, OptT
         )
     if not isinstance(graph, EdgeIndex):
         return graph, weight
-    sides = graph.sparse_size()  # type: ignore[attr-defined]
+    sides = graph.sparse_size()
     if sides[0] not in (None, y.size(0)):
         raise ValueError(f"Expected {sides[0]} rows in y, one a sender (got {y.size(0)})")
     if None in sides:
