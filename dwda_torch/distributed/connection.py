@@ -8,7 +8,8 @@ rest of the body and the bulk, if any; and after those a trailer. So each receiv
 size of its message, as gloo needs on macOS and Windows.
 
 gloo never wakes a thread that waits for a message which broke off half way. So the reader waits
-for the small one that comes next: the trailer or, after an EARLY frame, the next packet.
+for the small one that comes next: the trailer or, after an EARLY frame, the next packet. The
+writer has no such way out, and waits for a limited time.
 """
 
 import math
@@ -32,6 +33,8 @@ PACKET = 256
 HEADER = struct.Struct("<6q")
 _INLINE = PACKET - HEADER.size
 _FOREVER = timedelta(days=3650)
+# Only its expiry ends the wait for a send that broke off. It also cuts off a rank frozen so long.
+_SEND_PATIENCE = timedelta(hours=1)
 # A tag that nothing is sent with. gloo picks an interface by the remainder, so it must leave none.
 _CUT = math.lcm(*range(1, 17))
 
@@ -128,7 +131,7 @@ class Connection:
             frame.kind, frame.round, frame.clock, frame.early, len(body), bulk_size
         )
         packet = bytearray(header + body[:_INLINE]).ljust(PACKET, b"\0")
-        _wait(self._start(self._pair.group.send, [_tensor(packet), *_rest(frame)]))
+        _wait(self._start(self._pair.group.send, [_tensor(packet), *_rest(frame)]), _SEND_PATIENCE)
 
     def _read(self) -> None:
         packet = bytearray(PACKET)
@@ -194,10 +197,10 @@ def wire_size(frame: Frame) -> int:
     return PACKET + rest + (rest > 0 and frame.kind != Kind.EARLY)
 
 
-def _wait(started: list[Any]) -> None:
+def _wait(started: list[Any], patience: timedelta = _FOREVER) -> None:
     try:
         for work in reversed(started):  # If the last has come, so have all before it.
-            work.wait(_FOREVER)
+            work.wait(patience)
     except RuntimeError as error:
         raise ConnectionError from error
 

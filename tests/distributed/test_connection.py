@@ -5,6 +5,7 @@ import os
 import re
 import threading
 import time
+from datetime import timedelta
 from pathlib import Path
 from queue import SimpleQueue
 
@@ -164,12 +165,13 @@ def die_in_mid_message(board, rank):
         os.kill(victim, 9)
 
     connection.allocate = marked
+    connection._SEND_PATIENCE = timedelta(seconds=10)  # This rank's message may break off too.
     (killer := threading.Thread(target=kill)).start()
     opt.step()
     killer.join()
     broke_off = bool(buffers[0][-1])
     peers.close()
-    eventually(lambda: resources() == before)  # The broken connection's threads end on their own.
+    eventually(lambda: resources() == before)
     return broke_off, before, resources()
 
 
