@@ -14,13 +14,13 @@ from . import options
 from .exchange import Exchange, block, sent
 from .flat import Flat, sum_dtype
 from .options import Options
-from .schedules import SCHEDULES, Schedule
+from .schedules import PROFILE, SCHEDULES, Schedule
 from .start import follow
 from .update import update
 from .watch import State, Watch
 
 # The quantities of a group that have one column for each entry of its parameters.
-_WIDE = ("gradient", "dual", "centre", "profile of squares")
+_WIDE = ("gradient", "dual", "centre", PROFILE)
 
 
 class _Entry(NamedTuple):

@@ -19,7 +19,7 @@ from .exchange import Exchange, Term, times
 from .flat import Flat
 from .options import Options
 
-_PROFILE = "profile of squares"
+PROFILE = "profile of squares"
 
 
 class Schedule:
@@ -125,17 +125,17 @@ class Adam(Schedule):
             state.setdefault("step", 0)
         if self.group["local_moments"]:
             return {}
-        if _PROFILE not in self.flat.derived:
+        if PROFILE not in self.flat.derived:
             s = self.flat.rows["exp_avg_sq"]
-            self.flat.derived[_PROFILE] = _with_mean(s, 1.0, out=torch.empty_like(s))
-        return {_PROFILE: self.flat.derived[_PROFILE]}
+            self.flat.derived[PROFILE] = _with_mean(s, 1.0, out=torch.empty_like(s))
+        return {PROFILE: self.flat.derived[PROFILE]}
 
     def increment(self, g: Tensor, share: Tensor | None, exchange: Exchange) -> Term:
         flat, (beta1, beta2) = self.flat, map(float, self.group["betas"])
         m, s, work = flat.rows["exp_avg"], flat.rows["exp_avg_sq"], flat.scratch()
         flat.derived.clear()
         if not self.group["local_moments"]:
-            _with_mean(exchange.mix(_PROFILE, recycle=True), s.mean(1, keepdim=True), out=s)
+            _with_mean(exchange.mix(PROFILE, recycle=True), s.mean(1, keepdim=True), out=s)
         # A gradient that counts by half is half a step to the moments, so a rejected one leaves
         # no trace in them.
         part = g.new_ones(flat.n, 1) if share is None else share.to(g)
