@@ -14,11 +14,11 @@ from ..graphs.links import Links
 from ..graphs.switching import MovingNodes, Schedule, unscheduled
 from ..network import Elsewhere, check_graph
 from ..weights import WeightRule
-from .neighbour import Neighbour, State
-from .partition import Partition
 from .remote import RemoteNetwork
-from .synchronizer import Synchronizer
-from .world import Patience, World
+from .rounds.partition import Partition
+from .rounds.synchronizer import Synchronizer
+from .transport.neighbour import Neighbour, State
+from .transport.world import Patience, World
 
 
 class Peers(Elsewhere):

@@ -15,15 +15,15 @@ from ..graphs.links import Links
 from ..graphs.switching import Schedule
 from ..network import Network, check_directions
 from ..weights import Round, WeightRule
-from .cache import IndexCache
-from .early import Forecast
-from .exchange import Exchange
-from .messages import Blocks
-from .partition import Partition, Route
-from .rendezvous import Rendezvous
-from .rows import Rows
-from .synchronizer import Synchronizer
-from .world import Patience, World
+from .rounds.cache import IndexCache
+from .rounds.early import Forecast
+from .rounds.exchange import Exchange
+from .rounds.messages import Blocks
+from .rounds.partition import Partition, Route
+from .rounds.rows import Rows
+from .rounds.synchronizer import Synchronizer
+from .transport.rendezvous import Rendezvous
+from .transport.world import Patience, World
 
 
 class RemoteNetwork(Network):

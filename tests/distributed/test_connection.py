@@ -13,12 +13,13 @@ import pytest
 import torch
 
 from dwda_torch import DWDA, graphs
-from dwda_torch.distributed import Peers, connection
-from dwda_torch.distributed.connection import HEADER, PACKET, Connection, wire_size
-from dwda_torch.distributed.frames import SLACK, Frame, FrameQueue, Kind
-from dwda_torch.distributed.handshake import Pair
-from dwda_torch.distributed.neighbour import TRANSITIONS
-from dwda_torch.distributed.world import poll
+from dwda_torch.distributed import Peers
+from dwda_torch.distributed.transport import connection
+from dwda_torch.distributed.transport.connection import HEADER, PACKET, Connection, wire_size
+from dwda_torch.distributed.transport.frames import SLACK, Frame, FrameQueue, Kind
+from dwda_torch.distributed.transport.handshake import Pair
+from dwda_torch.distributed.transport.neighbour import TRANSITIONS
+from dwda_torch.distributed.transport.world import poll
 
 
 def eventually(done):

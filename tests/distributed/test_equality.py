@@ -8,7 +8,8 @@ import pytest
 import torch
 
 from dwda_torch import DOA, DWDA, Ball, Estimator, Metropolis, PushSum, Trust, Uniform, graphs
-from dwda_torch.distributed import Peers, messages, rows
+from dwda_torch.distributed import Peers
+from dwda_torch.distributed.rounds import messages, rows
 from tests.distributed.jobs import Job
 
 RANKS, ROUNDS = 4, 12

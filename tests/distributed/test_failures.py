@@ -9,8 +9,8 @@ import torch
 
 from dwda_torch import DWDA, Metropolis, PushSum, graphs
 from dwda_torch.distributed import Peers
-from dwda_torch.distributed.frames import Frame, Kind
-from dwda_torch.distributed.neighbour import Event
+from dwda_torch.distributed.transport.frames import Frame, Kind
+from dwda_torch.distributed.transport.neighbour import Event
 
 TARGETS = torch.tensor([1.0, 2.0, 3.0, 6.0, 2.0, 2.0], dtype=torch.float64)
 SETUPS = {

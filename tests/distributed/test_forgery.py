@@ -11,7 +11,7 @@ import torch
 
 from dwda_torch import DWDA, Metropolis, graphs
 from dwda_torch.distributed import Peers
-from dwda_torch.distributed.frames import Frame, Kind
+from dwda_torch.distributed.transport.frames import Frame, Kind
 from tests.distributed.jobs import Job
 
 RANKS, LIAR, ROUNDS = 5, 4, 24

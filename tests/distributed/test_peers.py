@@ -16,8 +16,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dwda_torch import DOA, DWDA, Estimator, Metropolis, Uniform, graphs
-from dwda_torch.distributed import Peers, messages, rendezvous
-from dwda_torch.distributed.partition import Partition
+from dwda_torch.distributed import Peers
+from dwda_torch.distributed.rounds import messages
+from dwda_torch.distributed.rounds.partition import Partition
+from dwda_torch.distributed.transport import rendezvous
 from tests.distributed.jobs import Job
 
 PATH = graphs.path(4)

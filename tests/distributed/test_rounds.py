@@ -10,7 +10,7 @@ import torch
 
 from dwda_torch import DOA, DWDA, Metropolis, PushSum, Trust, Uniform, graphs
 from dwda_torch.distributed import Peers
-from dwda_torch.distributed.frames import Kind
+from dwda_torch.distributed.transport.frames import Kind
 from dwda_torch.network import connect
 from tests.distributed.jobs import Job
 

@@ -8,7 +8,8 @@ import pytest
 import torch
 
 from dwda_torch import DWDA, Metropolis, graphs
-from dwda_torch.distributed import Peers, connection, handshake, rendezvous
+from dwda_torch.distributed import Peers
+from dwda_torch.distributed.transport import connection, handshake, rendezvous
 
 
 def averaging(peers, start=None, width=1, lr=0.1):

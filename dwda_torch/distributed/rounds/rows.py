@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..graphs.links import Links
-from ..graphs.matrix import Matrix
+from ...graphs.links import Links
+from ...graphs.matrix import Matrix
 from .messages import Blocks, Message
 from .partition import Partition
 

@@ -6,20 +6,21 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from ..network import running_sums
-from ..weights import Round, WeightRule
+from ...network import running_sums
+from ...weights import Round, WeightRule
+from ..transport.frames import Payload
+from ..transport.world import Patience
 from .cache import IndexCache
 from .early import Bulks
-from .frames import Outcome, Payload
 from .mass import gather_shares
 from .messages import Blocks, Head, Message, layout, most_bytes, pack_body, pack_follow_up
+from .outcome import Outcome
 from .pairing import Pairing
 from .partition import Outgoing, Partition, Route
 from .receiver import Receiver, sound_rows
 from .rejoin import Rejoin
 from .rows import Rows, locate, senders
 from .synchronizer import Synchronizer
-from .world import Patience
 
 
 class Exchange:

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
-from .frames import SLACK, Kind
-from .neighbour import Neighbour
+from ..transport.frames import SLACK, Kind
+from ..transport.neighbour import Neighbour
 
 
 class Claims:

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from ..graphs.convert import listing
-from .frames import SLACK
+from ...graphs.convert import listing
+from ..transport.frames import SLACK
+from ..transport.neighbour import log
 from .messages import Blocks, Message
-from .neighbour import log
 from .partition import Partition
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..graphs.links import Links
+from ...graphs.links import Links
 
 
 class Outgoing(NamedTuple):

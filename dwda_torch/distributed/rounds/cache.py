@@ -5,7 +5,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from ..graphs.links import Links
+from ...graphs.links import Links
 
 T = TypeVar("T")
 _ENTRIES, _BYTES = 64, 2**20

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..weights import Round
-from .frames import Outcome
+from ...weights import Round
 from .messages import Message
+from .outcome import Outcome
 from .partition import Partition
 from .rows import find
 

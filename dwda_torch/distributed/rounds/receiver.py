@@ -4,13 +4,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..graphs.convert import listing
-from ..network.finite import limit
-from ..weights import WeightRule
-from .frames import SLACK, Frame, Outcome
+from ...graphs.convert import listing
+from ...network.finite import limit
+from ...weights import WeightRule
+from ..transport.frames import SLACK, Frame
+from ..transport.neighbour import log
 from .mass import Accounts
 from .messages import Blocks, MalformedError, Message, layout, unpack, unpack_follow_up
-from .neighbour import log
+from .outcome import Outcome
 from .partition import Partition
 
 

@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 
 import torch.distributed as dist
 
-from ..graphs.convert import listing
-from ..settings import spelled
+from ...checkpoint.settings import spelled
+from ...graphs.convert import listing
 from .handshake import Handshake, check_interface
 from .neighbour import Event, Neighbour
 from .world import CONNECT, Patience, World, poll

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .buffers import allocate
+from ..transport.buffers import allocate
 
 Blocks = dict[str, Tensor]
 

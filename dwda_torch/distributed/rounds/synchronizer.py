@@ -13,13 +13,14 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from . import buffers
+from ..transport import buffers
+from ..transport.connection import activity
+from ..transport.frames import SLACK, Frame, Kind, Payload
+from ..transport.neighbour import Event, Neighbour, State, log
+from ..transport.rendezvous import Rendezvous, require_reached
+from ..transport.world import Patience, poll
 from .claims import Claims
-from .connection import activity
-from .frames import SLACK, Frame, Kind, Outcome, Payload
-from .neighbour import Event, Neighbour, State, log
-from .rendezvous import Rendezvous, require_reached
-from .world import Patience, poll
+from .outcome import Outcome
 
 #: The seconds that closing gives a goodbye after an error, and then the threads.
 _LINGER = 1.0

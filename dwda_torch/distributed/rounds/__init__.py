@@ -1,0 +1,1 @@
+"""Keeping rounds in step with the neighbouring ranks, and the messages of a round."""

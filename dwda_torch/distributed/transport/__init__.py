@@ -1,0 +1,1 @@
+"""Frames of bytes between two ranks, over gloo. Nothing here knows what they mean."""
