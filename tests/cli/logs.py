@@ -11,10 +11,11 @@ LONG = "--time time --sensor sensor --value value"
 
 
 def wide_lines(rows=100):
-    """Five thermometers, ten minutes apart. In rows 50 to 59 the one called c reads 30 too high."""
+    """Five thermometers. c reads 30 too high in rows 50 to 59, and e 20 too low in 110 to 139."""
     z = 20 + np.sin(np.arange(rows) / 10)[:, None]
     z = z + np.random.default_rng(0).normal(0, 0.1, (rows, 5))
     z[50:60, 2] += 30
+    z[110:140, 4] -= 20
     times = pd.date_range("2024-03-20", periods=rows, freq="10min").strftime("%Y-%m-%d %H:%M")
     table = pd.DataFrame(z, pd.Index(times, name="time"), list("abcde"))
     return table.to_csv(float_format="%.3f", lineterminator="\n").splitlines(keepends=True)
