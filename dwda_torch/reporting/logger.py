@@ -1,5 +1,7 @@
 """One object that writes a run to TensorBoard."""
 
+from __future__ import annotations
+
 import io
 import itertools
 import os
@@ -12,14 +14,16 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from ..analysis.regret import Regret
-from ..optim import DWDA
 from ..sensors import Estimator
 from .picture import network_picture
 from .writer import Time, Writer
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    # These load PyG, which takes longer than the rest of `dwda estimate` on a small log.
+    from ..analysis.regret import Regret
+    from ..optim import DWDA
 
 _DESCRIPTIONS = {
     "error": "The root mean square distance of the agents' vectors from the truth.",
@@ -133,7 +137,7 @@ class Logger:
         """
         self._writer.scalars(values, step, time)
 
-    def figure(self, tag: str, figure: "Figure", step: int = 0) -> bytes:
+    def figure(self, tag: str, figure: Figure, step: int = 0) -> bytes:
         """Add a matplotlib figure, and return it as a PNG."""
         png = io.BytesIO()
         figure.savefig(png, format="png", dpi="figure")
@@ -170,7 +174,7 @@ class Logger:
         finally:
             self._writer.close()
 
-    def __enter__(self) -> "Logger":
+    def __enter__(self) -> Logger:
         return self
 
     def __exit__(self, *_: object) -> None:
