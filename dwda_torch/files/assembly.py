@@ -200,9 +200,8 @@ class Assembly:
             # With the next bin among them, a lone bin is written as precisely as the others.
             labels = Times(np.append(grid, grid[-1] + 1) * reader.step, reader.kind).labels()[:-1]
         notice = reader.notice_for(self.sensors)
-        return Readings(
-            reader.time_header, labels, times.clock(), self.sensors, table, notice, reader.long
-        )
+        header, clock = reader.time_header, times.clock()
+        return Readings(header, labels, clock, self.sensors, table, notice, reader.long, times.kind)
 
 
 def _sender(line: Line, reader: LineReader) -> str:

@@ -16,7 +16,7 @@ from .inputs import Input, name_after_files, read_parts
 from .layout import Part
 from .names import merge_spellings, natural
 from .options import Column, Columns, Options, Where
-from .times import Blame, Times, bin_of, parse_step
+from .times import Blame, Kind, Times, bin_of, parse_step
 from .zones import Zone
 
 MAX_TIMES = 10_000_000
@@ -35,6 +35,7 @@ class Readings:
         values: float64, [T, n], with NaN for gaps.
         notice: One line on what was read: the time column, the sensors, and what was left out.
         long: Whether any file has a row for each reading.
+        kind: What the times are: "number", "date", "zoned", "time of day" or "duration".
     """
 
     time_header: str
@@ -44,6 +45,7 @@ class Readings:
     values: np.ndarray
     notice: str = ""
     long: bool = False
+    kind: Kind = "date"
 
 
 def read_readings(
@@ -148,7 +150,8 @@ def read_readings(
         )
     layouts = [part.layout for part in parts]
     said = notice(layouts, sensors)
-    return Readings(layouts[0].time_header, labels, grid.clock(), sensors, table, said, long)
+    header = layouts[0].time_header
+    return Readings(header, labels, grid.clock(), sensors, table, said, long, grid.kind)
 
 
 def tabulate(

@@ -26,17 +26,33 @@ _DOUBTFUL = 3
 _SAMPLE = 256
 
 
-class Event(NamedTuple):
-    """A stretch of rows, `start` to `end` inclusive, in which one sensor was off.
-
-    `kind` is one of `KINDS`, and `size` is in the unit of the readings.
-    """
-
+class _EventFields(NamedTuple):
     sensor: int
     start: int
     end: int
     kind: str
     size: float
+
+
+class Event(_EventFields):
+    """A stretch of rows, `start` to `end` inclusive, in which one sensor was off.
+
+    `kind` is one of `KINDS`, and `size` is in the unit of the readings. `grade`, "fail" or
+    "suspect", is no part of the tuple, since programs unpack its five fields.
+    """
+
+    _grade: str | None = None
+
+    def __new__(
+        cls, sensor: int, start: int, end: int, kind: str, size: float, grade: str | None = None
+    ) -> "Event":
+        event = super().__new__(cls, sensor, start, end, kind, size)
+        event._grade = grade
+        return event
+
+    @property
+    def grade(self) -> str:
+        return self._grade or ("suspect" if self.kind == "differs" else "fail")
 
     @property
     def severity(self) -> float:
