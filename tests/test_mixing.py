@@ -5,6 +5,7 @@ from torch_geometric.data import Batch, Data
 from torch_geometric.nn import MessagePassing, Sequential
 
 from dwda_torch import DOA, DWDA, DualMixing, graphs
+from tests.helpers import RULES, SCHEDULES, descend
 
 # Asymmetric, sorted by receiver, and with a last agent that has no links.
 EDGES = torch.tensor([[1, 3, 0, 2, 0, 1], [0, 0, 1, 2, 3, 3]])
@@ -86,6 +87,31 @@ def test_the_optimizer_mixes_through_the_layer():
         DWDA([x], graphs.cycle(3), weights=DOA(), schedule="sqrt").step(losses=torch.ones(3))
     assert [type(layer) for layer in layers] == [DualMixing]
     assert isinstance(layers[0], MessagePassing)
+
+
+@pytest.mark.parametrize("schedule", SCHEDULES)
+@pytest.mark.parametrize("rule", RULES, ids=repr)
+@pytest.mark.parametrize("width", [2, 5000])
+def test_the_duals_are_what_the_fused_message_passing_returns(monkeypatch, schedule, rule, width):
+    def run(hook):
+        def hooked(layer):
+            build(layer)
+            layer.register_propagate_forward_pre_hook(lambda *_: calls.append("propagate"))
+            layer.register_message_and_aggregate_forward_hook(hook)
+
+        monkeypatch.setattr(DualMixing, "__init__", hooked)
+        x = torch.zeros(4, width)
+        opt = DWDA([x], graphs.cycle(4), weights=rule, schedule=schedule, local_moments=local)
+        descend(opt, x, 1 + torch.arange(4.0).unsqueeze(1) / 10, 3)
+        descend(opt, x, x, 1)
+        return opt.state[x]["dual"]
+
+    build, calls, local = DualMixing.__init__, [], schedule == "adam"
+    mixed = run(lambda *_: calls.append("fused"))
+    assert calls == ["propagate", "fused"] * (8 if schedule == "adagrad" else 4)
+    # Without what the layer returns, only Adam's momentum is left of the earlier rounds.
+    dropped = run(lambda layer, inputs, sums: torch.zeros_like(sums))
+    assert (dropped.abs() < 0.5 * mixed.abs()).all()
 
 
 def test_compiles_as_one_graph():

@@ -19,6 +19,13 @@ class Matrix(NamedTuple):
     senders: Tensor
     weights: Tensor
 
+    def sparse(self, senders: int) -> Tensor:
+        """The same memory as a torch matrix with this many columns."""
+        size = self.offsets.size(0) - 1, senders
+        return torch.sparse_csr_tensor(
+            self.offsets, self.senders, self.weights, size, check_invariants=False
+        )
+
 
 def traced(tensor: Tensor) -> bool:
     """Whether a compiler is recording this tensor. It can fuse gathers, but no sparse kernel."""
@@ -28,13 +35,20 @@ def traced(tensor: Tensor) -> bool:
 def product(y: Tensor, matrix: Matrix, out: Tensor | None = None) -> Tensor:
     """P y for y [senders, width], outside autograd. `out`, if given, must not overlap y."""
     offsets, receivers, senders, weights = matrix
+    if traced(y) or traced(weights):
+        messages = y.index_select(0, senders) * weights.to(y.dtype).unsqueeze(1)
+        sums = y.new_zeros(offsets.size(0) - 1, y.size(1)).index_add(0, receivers.long(), messages)
+        return sums if out is None else out.copy_(sums)
+    return csr_product(y, offsets, senders, weights, out)
+
+
+def csr_product(
+    y: Tensor, offsets: Tensor, senders: Tensor, weights: Tensor, out: Tensor | None = None
+) -> Tensor:
+    """The fused kernel of `product`, which stores no message."""
     n, width = offsets.size(0) - 1, y.size(1)
     if weights.dtype != y.dtype:
         weights = weights.to(y.dtype)
-    if traced(y) or traced(weights):
-        messages = y.index_select(0, senders) * weights.unsqueeze(1)
-        sums = y.new_zeros(n, width).index_add(0, receivers.long(), messages)
-        return sums if out is None else out.copy_(sums)
     if y.dtype != torch.float32 or width > _SHORT_ROW or (width == 1 and n > _SHORT_ROW):
         P = torch.sparse_csr_tensor(
             offsets, senders, weights, (n, y.size(0)), check_invariants=False

@@ -9,7 +9,7 @@ from torch_geometric import EdgeIndex
 from torch_geometric.nn import MessagePassing
 from torch_geometric.typing import Adj, OptTensor
 
-from ..graphs.matrix import Matrix, product
+from ..graphs.matrix import Matrix, csr_product
 from .autograd import constant, differentiable_product
 
 
@@ -33,6 +33,8 @@ class DualMixing(MessagePassing):
     """
 
     SUPPORTS_FUSED_EDGE_INDEX = True
+    # Memory for the result, during `mix`. PyG has no optional arguments of `propagate`.
+    _out: OptTensor = None
 
     def __init__(self) -> None:
         with warnings.catch_warnings():
@@ -43,8 +45,8 @@ class DualMixing(MessagePassing):
     def forward(
         self, y: Tensor, edge_index: Adj, edge_weight: OptTensor = None, into: OptTensor = None
     ) -> Tensor:
-        if isinstance(edge_index, Matrix):  # From `mix`.
-            return product(y, edge_index, into)
+        if isinstance(edge_index, Matrix):  # The optimizer's own, which needs no checks.
+            return self.propagate(edge_index.sparse(y.size(0)), y=y, edge_weight=None)
         if into is y:
             raise ValueError("Expected `into` to be another tensor than y, which is still read")
         unsized = isinstance(edge_index, EdgeIndex) and None in edge_index.sparse_size()
@@ -53,18 +55,23 @@ class DualMixing(MessagePassing):
         return self._mix(y, edge_index, edge_weight, into)
 
     def mix(self, y: Tensor, matrix: Matrix, out: OptTensor = None) -> Tensor:
-        """The optimizer's way in: the product alone, written over `out`, without autograd.
-
-        It calls the layer, so that module hooks and profilers see each round's mixing.
-        """
-        return self(y, matrix, None, out)
+        """The optimizer's way in: P y without autograd, which may use the memory of `out`."""
+        # Module's own way of setting an attribute takes as long as a small product.
+        vars(self)["_out"] = out
+        try:
+            return self(y, matrix)
+        finally:
+            vars(self)["_out"] = None
 
     def message(self, y_j: Tensor, edge_weight: OptTensor) -> Tensor:
         return y_j if edge_weight is None else edge_weight.view(-1, 1) * y_j
 
     def message_and_aggregate(
-        self, edge_index: EdgeIndex, y: Tensor, edge_weight: OptTensor
+        self, edge_index: Tensor, y: Tensor, edge_weight: OptTensor
     ) -> Tensor:
+        if not isinstance(edge_index, EdgeIndex):  # The CSR matrix of `mix`.
+            P = edge_index
+            return csr_product(y, P.crow_indices(), P.col_indices(), P.values(), self._out)
         if torch.compiler.is_compiling():  # The compiler fuses the two steps itself.
             messages = self.message(y.index_select(0, edge_index[0]), edge_weight)
             return self.aggregate(messages, edge_index[1], dim_size=edge_index.sparse_size()[1])

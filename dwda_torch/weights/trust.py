@@ -1,11 +1,13 @@
 """The default rule: DOA repaired. docs/trust.md gives the reason for each part."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..checkpoint import spelled
 from . import constants, judge, migration, record, typical
 from .arrays import Arrays, array
 from .base import Round, WeightRule
@@ -23,7 +25,22 @@ class Trust(TrustedLinks):
 
     It assumes that most agents are healthy and that all run the protocol honestly: it defends
     against broken sensors and bad data, not against forged messages.
+
+    Args:
+        strict: Whether a doubt costs trust too. By default only plain evidence does.
     """
+
+    strict = False  # For pickles that are older than the option.
+
+    def __init__(self, strict: bool = False) -> None:
+        self.strict = bool(strict)
+
+    def describe(self) -> dict[str, Any]:
+        """Without `strict`, so that a checkpoint opens under either."""
+        return {name: value for name, value in super().describe().items() if name != "strict"}
+
+    def __repr__(self) -> str:
+        return spelled({**self.describe(), **({"strict": True} if self.strict else {})})
 
     def announce(self, round: Round) -> Tensor:
         """The degree, the trust, the noise and newest gradient times the trust, the medians."""
