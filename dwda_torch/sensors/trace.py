@@ -2,10 +2,14 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 #: What a sensor can be found to do. One that "differs" is steadily apart, and still trusted.
-KINDS = ("", "spike", "shift", "drift", "noise", "frozen", "differs")
+#: So is one whose field has "changed": most of its neighbourhood is accused at once.
+KINDS = ("", "spike", "shift", "drift", "noise", "frozen", "differs", "changed")
+#: The grades of a reading, as QARTOD numbers them.
+PASS, SUSPECT, FAIL = 1, 3, 4
 
 
 class Trace(NamedTuple):
@@ -21,3 +25,14 @@ class Trace(NamedTuple):
     expected: Tensor
     #: [rows, n], indices into `KINDS`, as int8.
     kind: Tensor
+
+    @property
+    def grade(self) -> Tensor:
+        """[rows, n], as int8."""
+        return grade(self.trust, self.kind)
+
+
+def grade(trust: Tensor, kind: Tensor) -> Tensor:
+    """`FAIL` for a distrusted sensor, `SUSPECT` for a trusted one with a symptom, else `PASS`."""
+    symptom = (kind != KINDS.index("")) & (kind != KINDS.index("differs"))
+    return torch.where(trust < 0.5, FAIL, torch.where(symptom, SUSPECT, PASS)).to(torch.int8)

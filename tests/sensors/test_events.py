@@ -126,7 +126,7 @@ def test_chunks_and_checkpoints_change_nothing(seed):
     for start, sensor in zip(rng.integers(0, ROWS, 25), rng.integers(0, 3, 25), strict=True):
         span = slice(start, start + rng.integers(1, 25))
         z[span, sensor] = 7 if rng.random() < 0.3 else z[span, sensor] + rng.normal(0, 5)
-        verdicts[span, sensor] = rng.choice(KINDS)
+        verdicts[span, sensor] = rng.choice(KINDS[:7])
     z[rng.random(z.shape) < 0.1] = np.nan
     trace, tracker, found = traced(verdicts), Tracker(H), []
     for start, stop in pairwise([0, *np.sort(rng.integers(0, ROWS, 60)), ROWS]):
@@ -139,3 +139,9 @@ def test_chunks_and_checkpoints_change_nothing(seed):
         tracker.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
     assert len(found) > 3
     assert found + tracker.ongoing() == events(z, verdicts)
+
+
+def test_a_grade_follows_from_trust_and_kind():
+    trust = torch.tensor([1, 1, 1, 1, 0, 0.4])
+    kind = torch.tensor([*map(KINDS.index, ["", "differs", "drift", "changed", "drift", ""])])
+    assert Trace(None, None, trust, None, kind).grade.tolist() == [1, 1, 3, 3, 4, 4]
