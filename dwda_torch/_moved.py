@@ -1,4 +1,4 @@
-"""Keeps the first release's module paths importable, since pickles and programs hold them."""
+"""Keeps released module paths importable, since pickles and programs hold them."""
 
 import sys
 from importlib import import_module
@@ -13,7 +13,18 @@ _MOVED = {
     "running_sums": "network.running_sums",
     "schedules": "optim.schedules",
     "settings": "checkpoint.settings",
+    "files.layout": "files.guess.parts",
+    "files.split_times": "files.times.split",
 }
+_GROUPED = {
+    "graphs": "links markup nodes",
+    "guess": "inputs options",
+    "live": "assembly feed lines tail",
+    "tables": "archives cells containers delimited names numbers records source table units",
+    "times": "dates zones",
+}
+for _group, _modules in _GROUPED.items():
+    _MOVED |= {f"files.{module}": f"files.{_group}.{module}" for module in _modules.split()}
 
 
 class Finder:

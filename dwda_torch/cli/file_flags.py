@@ -4,11 +4,8 @@ from __future__ import annotations
 
 import argparse
 import dataclasses
-import re
 import warnings
 from typing import TYPE_CHECKING, Any
-
-from .common import number
 
 if TYPE_CHECKING:
     from dwda_torch.files import GraphFile, Readings
@@ -61,7 +58,7 @@ def add_reading_flags(parser: argparse.ArgumentParser) -> None:
 
 def reading_options(args: argparse.Namespace) -> dict[str, Any]:
     """The flags as keywords of ``read_readings``."""
-    from dwda_torch.files.options import Options
+    from dwda_torch.files.guess import Options
 
     return {option.name: getattr(args, option.name) for option in dataclasses.fields(Options)}
 
@@ -86,11 +83,12 @@ def add_radius_flag(parser: argparse.ArgumentParser) -> None:
 
 
 def _radius(text: str) -> str:
+    from dwda_torch.files.graphs.nodes import parse_radius
+
     try:
-        number(float, 0)(re.sub(r"(?i)k?m$", "", text))
-    except argparse.ArgumentTypeError:
-        problem = f"expected a number of at least 0, bare or with m or km (got {text!r})"
-        raise argparse.ArgumentTypeError(problem) from None
+        parse_radius(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error).removeprefix("--radius ")) from None
     return text
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from ..checkpoint import reading
 from ..files import Readings
 from ..files.live import PastChanged
-from ..files.names import listing
+from ..files.tables.names import quoted
 from .common import printable
 from .file_flags import load_readings
 from .history import History, Rows
@@ -78,7 +78,7 @@ def _check_past(progress: Progress, readings: Readings) -> None:
         raise PastChanged(reason)
     if columns != readings.sensors:
         new = [name for name in readings.sensors if name not in columns]
-        what = f"the new sensors {listing(new)}" if new else "its sensors in another order"
+        what = f"the new sensors {quoted(new)}" if new else "its sensors in another order"
         warnings.warn(f"the log has {what}, so all its rows are run again", stacklevel=1)
         progress.restart()
 
@@ -87,7 +87,7 @@ def _difference(past: Rows, columns: list[str], readings: Readings) -> str | Non
     """The first way in which the log does not begin with the rows of the checkpoint."""
     position = {name: i for i, name in enumerate(readings.sensors)}
     if gone := [name for name in columns if name not in position]:
-        return f"it has lost the sensors {listing(gone)}"
+        return f"it has lost the sensors {quoted(gone)}"
     shared = min(len(past.times), len(readings.times))
     if past.clock.dtype != readings.clock.dtype:
         return f"it began at {past.times[0]} and now begins at {readings.times[0]}"

@@ -1,7 +1,7 @@
 """Readings and graph files in, tables out."""
 
 from .graphs import GraphFile, read_graph
-from .nodes import Observation, graph_from_positions, read_observation, read_positions
+from .graphs.nodes import Observation, graph_from_positions, read_observation, read_positions
 from .output import atomic_write, check_outputs, check_table, write_table
 from .readings import Readings, read_readings
 

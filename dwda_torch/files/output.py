@@ -15,9 +15,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from .archives import STDIN
-from .numbers import is_number
-from .source import FilePath
+from .tables.archives import STDIN
+from .tables.numbers import is_number
+from .tables.source import FilePath
 
 Column = Sequence[str] | np.ndarray
 

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from .dates import parse_times
 from .guess import check_clock, check_readings, find_spelling, notice
-from .inputs import Input, name_after_files, read_parts
-from .layout import Part
-from .names import merge_spellings, natural
-from .options import Column, Columns, Options, Where
-from .times import Blame, Kind, Times, bin_of, parse_step
-from .zones import Zone
+from .guess.inputs import Input, name_after_files, read_parts
+from .guess.options import Column, Columns, Options, Where
+from .guess.parts import Part
+from .tables.names import merge_spellings, natural
+from .times.dates import parse_times
+from .times.ticks import Blame, Kind, Times, bin_of, parse_step
+from .times.zones import Zone
 
 MAX_TIMES = 10_000_000
 MAX_CELLS = 250_000_000

@@ -10,6 +10,8 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
+from .._text import listing as listing
+
 
 def as_edge_index(graph: Any, n: int | None = None) -> tuple[Tensor, int]:
     """Return a graph's links, sorted, without self-loops or duplicates, and its size.
@@ -86,12 +88,6 @@ def cut_off(edge_index: Tensor, n: int) -> list[int]:
     _, component = connected_components(adjacency(edge_index, n), connection="strong")
     sizes = np.bincount(component)[component]
     return np.flatnonzero(component != component[sizes.argmax()]).tolist()
-
-
-def listing(items: Sequence[object], most: int = 12) -> str:
-    """Name the first few items, for a message."""
-    named = ", ".join(str(item) for item in items[:most])
-    return named if len(items) <= most else f"{named} and {len(items) - most} more"
 
 
 def _networkx_edges(graph: nx.Graph) -> Tensor:

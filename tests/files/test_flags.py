@@ -35,7 +35,7 @@ def test_flags_reach_the_readers(save):
 def test_flags_load_no_table_library_and_readers_no_torch():
     code = (
         "import sys, dwda_torch.cli.file_flags; assert 'pyarrow' not in sys.modules; "
-        "import dwda_torch.files; assert 'torch' not in sys.modules"
+        "import dwda_torch.files; assert not {'torch', 'scipy', 'networkx'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
 

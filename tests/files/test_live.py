@@ -192,7 +192,7 @@ def test_sensors_that_never_share_a_time_are_not_waited_for(path):
 
 
 def test_a_sensor_that_joins_late_in_a_large_file_is_found(path, monkeypatch):
-    monkeypatch.setattr("dwda_torch.files.tail.BATCH", 300)
+    monkeypatch.setattr("dwda_torch.files.live.tail.BATCH", 300)
     text = "".join(f"2024-03-20 09:{m:02},{'ab'[m // 50]},1.5\n" for m in range(60))
     log = Log(path, f"time,who,value\n{text}", **LONG)
     assert log.read() == list(range(60))

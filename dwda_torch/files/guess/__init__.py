@@ -8,11 +8,13 @@ from .doubts import LeftOut, check_readings, notice
 from .layout import find_layout
 from .links import find_link_columns, find_neighbours_start
 from .nodes import find_degrees, find_node_columns
+from .options import Options
 from .resets import check_clock
 from .spelling import find_spelling
 
 __all__ = [
     "LeftOut",
+    "Options",
     "check_clock",
     "check_readings",
     "find_degrees",

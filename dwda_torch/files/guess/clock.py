@@ -5,13 +5,13 @@ import warnings
 
 import numpy as np
 
-from ..dates import PACKED
-from ..names import key
-from ..numbers import is_number, to_number
-from ..options import Options
-from ..table import Table
+from ..tables.names import key
+from ..tables.numbers import is_number, to_number
+from ..tables.table import Table
+from ..times.dates import PACKED
 from .flags import find_column, split_flag
 from .levels import apart
+from .options import Options
 from .spelling import per_second
 from .words import TIME_HEADINGS, is_date, is_stamp, role, stem
 

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..cells import Cells
-from ..names import key
-from ..numbers import gap_marks, is_number, to_number
+from ..tables.cells import Cells
+from ..tables.names import key
+from ..tables.numbers import gap_marks, is_number, to_number
 from .levels import apart
 from .words import heading_unit, is_failure, is_stamp, quantity, role, stem
 

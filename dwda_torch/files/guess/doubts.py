@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..layout import Layout, Part
-from ..names import listing
-from ..options import Options
+from ..tables.names import quoted
+from .options import Options
+from .parts import Layout, Part
 from .quantities import check_quantities, sensor_units
 
 # What loggers and weather services write for a missing reading.
@@ -25,11 +25,11 @@ def notice(layouts: Sequence[Layout], sensors: Sequence[str]) -> str:
     time = time if layout.time else "the row index"
     count = f"{len(sensors):,} sensor{'s' * (len(sensors) > 1)}"
     source = f" named in column {layout.sensor[0] + 1}" if layout.sensor else ""
-    text = f"Read the time from {time}, and {count}{source}: {listing(sensors, 6)}."
+    text = f"Read the time from {time}, and {count}{source}: {quoted(sensors, 6)}."
     left_out = {name: why for each in layouts for name, why in each.left_out.items()}
     reasons = dict.fromkeys(left_out.values())
     groups = [
-        f"{listing([n for n in left_out if left_out[n] == why], 4)} ({why})" for why in reasons
+        f"{quoted([n for n in left_out if left_out[n] == why], 4)} ({why})" for why in reasons
     ]
     return f"{text} Left out: {'; '.join(groups)}." if groups else text
 
@@ -42,7 +42,7 @@ def check_readings(parts: Sequence[Part], options: Options) -> None:
         path, layout = part.times.path, part.layout
         if (names := tuple(layout.left_out)) and names not in said:
             verb = "is" if len(names) == 1 else "are"
-            message = f"{path}: {listing(names)} {verb} left out; --columns names the sensors"
+            message = f"{path}: {quoted(names)} {verb} left out; --columns names the sensors"
             warnings.warn(message, LeftOut, stacklevel=3)
         if tuple(part.names) not in said:
             check_quantities(part, options)
@@ -52,7 +52,7 @@ def check_readings(parts: Sequence[Part], options: Options) -> None:
         if len(own := set(sensor_units(part)) - {""}) == 1:
             units.setdefault(own.pop(), path)
     if absent := frozenset.intersection(*(part.layout.not_found for part in parts)):
-        warnings.warn(f"found no {listing(sorted(absent))}; check the spelling", stacklevel=3)
+        warnings.warn(f"found no {quoted(sorted(absent))}; check the spelling", stacklevel=3)
     if len(units) > 1:
         files = " and ".join(f"{path} is in {unit}" for unit, path in list(units.items())[:3])
         warnings.warn(f"{files}; convert them to one unit", stacklevel=3)

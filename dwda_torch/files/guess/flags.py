@@ -2,9 +2,9 @@
 
 import re
 
-from ..names import key, listing, locate, matching
-from ..options import as_list
-from ..table import Table
+from ..tables.names import key, locate, matching, quoted
+from ..tables.table import Table
+from .options import as_list
 
 
 def split_flag(table: Table, given: object) -> list[str]:
@@ -20,7 +20,7 @@ def find_column(table: Table, name: str, flag: str) -> int:
         return int(name) - 1
     if (position := locate([name], table.header)[0]) is not None:
         return position
-    names = f", or one of {listing(table.header)}" if table.header else ""
+    names = f", or one of {quoted(table.header)}" if table.header else ""
     raise ValueError(
         f"{table.path}: {flag} {name!r} does not name exactly one column; give a number from 1 to "
         f"{table.width}{names}"
@@ -50,7 +50,7 @@ def pick_columns(
 
 
 def no_such_column(table: Table, item: str) -> ValueError:
-    names = f", a pattern, or one of {listing(table.header)}" if table.header else ""
+    names = f", a pattern, or one of {quoted(table.header)}" if table.header else ""
     return ValueError(
         f"{table.path}: --columns {item!r} names no column of readings; give a number from 1 to "
         f"{table.width}{names}"

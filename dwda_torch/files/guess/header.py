@@ -4,10 +4,10 @@ import re
 from collections.abc import Callable
 from itertools import takewhile
 
-from ..names import key
-from ..options import Options, as_list
-from ..table import NoRows, Row, Table
+from ..tables.names import key
+from ..tables.table import NoRows, Row, Table
 from .flags import split_flag
+from .options import Options, as_list
 from .words import TIME_HEADINGS, is_stamp, is_time, is_units_row, names_time
 
 

@@ -5,17 +5,17 @@ import shlex
 import warnings
 from collections.abc import Sequence
 
-from ..cells import Cells
-from ..layout import Layout, pick_rows
-from ..names import key, listing, matching
-from ..numbers import MISSING, is_number
-from ..options import Options, as_list
-from ..table import NoRows, Table
-from ..units import unit_name
+from ..tables.cells import Cells
+from ..tables.names import key, matching, quoted
+from ..tables.numbers import MISSING, is_number
+from ..tables.table import NoRows, Table
+from ..tables.units import unit_name
 from .clock import find_time
 from .columns import LABELS, Column, left_out
 from .flags import find_column, no_such_column, pick_columns, split_flag
 from .header import find_readings_header
+from .options import Options, as_list
+from .parts import Layout, pick_rows
 from .sensors import Rows, check_labels, find_sensor, likely_values
 from .words import is_stamp, role
 
@@ -62,7 +62,7 @@ class _Search:
             if absent == patterns:
                 raise NoRows(
                     f"{path}: {flag} finds no {patterns[0]!r} in column {column + 1}; give one of "
-                    f"{listing(values)}"
+                    f"{quoted(values)}"
                 )
             self.not_found.update(absent)
         self.cells, self.where = pick_rows(self.cells, where), self.where | where
@@ -170,7 +170,7 @@ def _check_values(table: Table, values: Sequence[Column], who: list[int], chosen
         )
     if who and len(values) > 1:
         raise ValueError(
-            f"{path}: any of {listing([c.flag for c in values], 6)} may hold the readings; pass "
+            f"{path}: any of {quoted([c.flag for c in values], 6)} may hold the readings; pass "
             f"--value {shlex.quote(values[0].flag)} or another"
         )
     if who or (len(values) == 1 and (chosen or not table.header)):
@@ -189,7 +189,7 @@ def _check_values(table: Table, values: Sequence[Column], who: list[int], chosen
             raise ValueError(f"{where}: {c.heading!r} also heads column {first + 1}; rename one")
     if all(key(name) in MISSING or re.match(r"-?\d+\.\d", name) for name in seen):
         warnings.warn(
-            f"{path}: took {listing(list(seen), 3)} for the sensors' names; add a header if they "
+            f"{path}: took {quoted(list(seen), 3)} for the sensors' names; add a header if they "
             "are readings",
             stacklevel=2,
         )

@@ -4,9 +4,9 @@ import re
 import warnings
 from collections import Counter
 
-from ..names import key, listing
-from ..numbers import is_number, to_number
-from ..table import HEAD, Table
+from ..tables.names import key, quoted
+from ..tables.numbers import is_number, to_number
+from ..tables.table import HEAD, Table
 from .words import role
 
 _HEADINGS = (
@@ -90,7 +90,7 @@ def _below_titles(table: Table, uses: Counter[str]) -> list[int]:
             break
         if _shape(cells) == _shape(rows[-1]):
             warnings.warn(
-                f"{table.path}, line {table.head[row][0]}: read {listing(cells[:2])} as a link; "
+                f"{table.path}, line {table.head[row][0]}: read {quoted(cells[:2])} as a link; "
                 "if it is a header, call the columns sender and receiver",
                 stacklevel=4,
             )

@@ -2,9 +2,9 @@
 
 import re
 
-from ..names import key
-from ..numbers import is_number
-from ..table import Table
+from ..tables.names import key
+from ..tables.numbers import is_number
+from ..tables.table import Table
 from .header import find_header
 from .words import role, words
 

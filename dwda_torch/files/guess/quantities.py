@@ -7,10 +7,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..layout import Part
-from ..names import listing
-from ..options import Options
+from ..tables.names import quoted
 from .levels import apart
+from .options import Options
+from .parts import Part
 from .words import HOUSEKEEPING, heading_unit, is_series, is_unnamed, quantity, statistic, stem
 
 _SAMPLE = 1000
@@ -28,7 +28,7 @@ def check_quantities(part: Part, options: Options) -> None:
     path, layout, names = part.times.path, part.layout, part.names
     units, chosen = _groups(sensor_units(part)), options.columns is not None
     if len(known := [unit for unit in units if unit]) > 1:
-        shown = "; ".join(f"{u}: {listing([names[i] for i in units[u]], 3)}" for u in known[:4])
+        shown = "; ".join(f"{u}: {quoted([names[i] for i in units[u]], 3)}" for u in known[:4])
         problem = (
             f"different units ({shown}{'; and others' * (len(known) > 4)}); pick the sensors of "
             f"one quantity, as with {_columns_flag(part, _alike(names, units[known[0]]))}"
@@ -46,8 +46,8 @@ def check_quantities(part: Part, options: Options) -> None:
     elif not chosen and (odd := _odd_ones(part, one_unit=list(units) == known)):
         rest = _alike(names, sorted(set(range(len(names))) - set(odd)))
         warnings.warn(
-            f"{path}: {listing([names[i] for i in odd], 4)} look{'s' * (len(odd) == 1)} like "
-            f"another quantity than {listing([names[i] for i in rest], 4)}; if so, pick the "
+            f"{path}: {quoted([names[i] for i in odd], 4)} look{'s' * (len(odd) == 1)} like "
+            f"another quantity than {quoted([names[i] for i in rest], 4)}; if so, pick the "
             f"sensors, as with {_columns_flag(part, rest)}",
             stacklevel=4,
         )

@@ -5,9 +5,9 @@ from itertools import islice, pairwise
 
 import numpy as np
 
-from ..layout import Part
-from ..times import HOUR, Times
-from ..zones import zone_that_repeats
+from ..times.ticks import HOUR, Times
+from ..times.zones import zone_that_repeats
+from .parts import Part
 
 _MOST_BACKS = 100
 

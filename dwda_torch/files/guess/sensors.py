@@ -9,12 +9,12 @@ from functools import cache, cached_property
 import numpy as np
 import pandas as pd
 
-from ..cells import Cells
-from ..names import listing
-from ..numbers import to_number
-from ..options import Options
+from ..tables.cells import Cells
+from ..tables.names import quoted
+from ..tables.numbers import to_number
 from .columns import Column
 from .levels import apart
+from .options import Options
 from .words import HOUSEKEEPING, quantity
 
 _RANKS = {"quantity": 0, "id": 1, "place": 2}
@@ -74,7 +74,7 @@ def find_sensor(rows: Rows, labels: Sequence[Column], readings: Sequence[Column]
     if len(values) > 1:
         raise ValueError(
             f"{rows.path}: {sensor.flag!r} seems to name sensors, and any of "
-            f"{listing([c.flag for c in values], 6)} may hold the readings; pass {flags}, or "
+            f"{quoted([c.flag for c in values], 6)} may hold the readings; pass {flags}, or "
             "another --value; or name the sensors with --columns if each has its own"
         )
     plain = sensor.role or values[0].role == "value" or sensor.alternates
@@ -163,7 +163,7 @@ def check_labels(
         if not (shared or quantities or (splits and (named or worded))):
             continue
         names = [name for name in names if name]
-        problem = f"{rows.path}: {label.flag!r} tells the rows apart ({listing(names, 4)})"
+        problem = f"{rows.path}: {label.flag!r} tells the rows apart ({quoted(names, 4)})"
         remedy = _remedy(label, names[0], sensors, readings)
         clash = shared and (not rows.merged or (quantities and _differ(readings[0], index)))
         # --value makes one sensor of a file, and a whole network's log is not what it is for.

@@ -7,8 +7,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..dates import ORDERS, PACKED, PACKED_SHORT, Spelling, unpack_digits, whole_digits
-from ..numbers import is_number, matches, to_number
+from ..tables.numbers import is_number, matches, to_number
+from ..times.dates import ORDERS, PACKED, PACKED_SHORT, Spelling, unpack_digits, whole_digits
 
 # Unix times from 1989 to 2103.
 _UNIX = (6e8, 4.2e9)

@@ -5,8 +5,8 @@ import re
 import string
 from functools import lru_cache
 
-from ..numbers import is_number, to_number
-from ..units import is_unit, unit_name
+from ..tables.numbers import is_number, to_number
+from ..tables.units import is_unit, unit_name
 
 
 class _Vocabulary:

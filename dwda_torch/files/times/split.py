@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .cells import Cells, join
-from .containers import RowIndex
-from .numbers import matches
+from ..tables.cells import Cells, join
+from ..tables.containers import RowIndex
+from ..tables.numbers import matches
 
 # What each numeric part of a time of day counts, and the most that it can be.
 _CLOCK = {"hour": (3600, 24), "minute": (60, 59), "second": (1, 60)}

@@ -6,16 +6,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from .archives import unpack_one
-from .cells import Cells, stack
-from .graphs import GraphFile
-from .guess import find_degrees, find_node_columns
-from .names import key, listing, locate
-from .numbers import is_number, parse_numbers, split_units
-from .source import FilePath
-from .table import Table
+from ..guess import find_degrees, find_node_columns
+from ..tables.archives import unpack_one
+from ..tables.cells import Cells, stack
+from ..tables.names import key, locate, quoted
+from ..tables.numbers import is_number, parse_numbers, split_units
+from ..tables.source import FilePath
+from ..tables.table import Table
+from .named import GraphFile
 
 MAX_LINKS = 100_000_000
 EARTH_RADIUS = 6_371_008.8  # the mean, in metres
@@ -39,7 +38,9 @@ def graph_from_positions(
     A bare radius is in the coordinates' own unit. ``"150m"`` or ``"0.15km"`` is a great-circle
     distance between latitudes and longitudes, and a straight one between coordinates in metres.
     """
-    reach, metric = _parse_radius(radius)
+    from scipy.spatial import KDTree  # slow to import, and readings do not need it
+
+    reach, metric = parse_radius(radius)
     table = Table(*unpack_one(path), encoding)
     name, columns = find_node_columns(table)
     if metric and (degrees := find_degrees(table)):
@@ -57,7 +58,7 @@ def graph_from_positions(
     return GraphFile(names, np.ascontiguousarray(edges[:, np.lexsort(edges[::-1])]))
 
 
-def _parse_radius(radius: float | str) -> tuple[float, bool]:
+def parse_radius(radius: float | str) -> tuple[float, bool]:
     """The radius, in metres if it has a unit, and whether it has."""
     unit = re.search(r"(?i)k?m$", radius.strip()) if isinstance(radius, str) else None
     try:
@@ -170,19 +171,17 @@ def read_observation(
     components = [table.header[i] if table.header else "" for i in columns]
     components = [heading or f"x{i + 1}" for i, heading in enumerate(components)]
     if len(set(components)) < len(components):
-        raise ValueError(
-            f"{path}: two components share a name in {listing(components)}; rename one"
-        )
+        raise ValueError(f"{path}: two components share a name in {quoted(components)}; rename one")
     cells = table.read([name, owner, *columns])
     labels, owners, numbers = cells[name], cells[owner], stack([cells[i] for i in columns])
     names, coefficients = _distinct(labels), _complete(numbers, table, decimal)
     found = locate(sensors, names)
     if absent := [s for s, row in zip(sensors, found, strict=True) if row is None]:
-        raise ValueError(f"{path}: no row for sensor {listing(absent)}; add its coefficients")
+        raise ValueError(f"{path}: no row for sensor {quoted(absent)}; add its coefficients")
     rows = [row for row in found if row is not None]
     if unused := sorted(set(range(len(names))) - set(rows)):
         warnings.warn(
-            f"{path}: no readings for {listing([names[i] for i in unused])}, so the row is ignored",
+            f"{path}: no readings for {quoted([names[i] for i in unused])}, so the row is ignored",
             stacklevel=2,
         )
 

@@ -5,9 +5,9 @@ from collections.abc import Collection
 from contextlib import closing
 from typing import Any
 
+from ..readings import Readings
 from .assembly import Assembly
 from .feed import Feed, Skipped, warn
-from .readings import Readings
 from .tail import FileTail, open_tail
 
 

@@ -5,15 +5,13 @@ import re
 import warnings
 
 import numpy as np
-import scipy.io
-from scipy.sparse import coo_array
 
-from .cells import stack
-from .guess import find_link_columns, find_neighbours_start
-from .names import merge_spellings
-from .numbers import parse_numbers
-from .source import FilePath
-from .table import Table
+from ..guess import find_link_columns, find_neighbours_start
+from ..tables.cells import stack
+from ..tables.names import merge_spellings
+from ..tables.numbers import parse_numbers
+from ..tables.source import FilePath
+from ..tables.table import Table
 
 # The nodes' names, the links [2, E], and the probability that each delivers.
 Links = tuple[list[str], np.ndarray, np.ndarray | None]
@@ -70,6 +68,8 @@ def read_neighbours(table: Table) -> Links:
 
 def read_matrix_market(path: FilePath, data: bytearray, delivery: bool) -> Links:
     """The entry in row i and column j, unless it is zero, is a link from node i to node j."""
+    import scipy.io  # slow to import, and readings do not need it
+
     text = re.sub(rb"(?m)^\s*\n", b"", bytes(data).lstrip() + b"\n")
     try:
         rows, columns, entries, *_ = scipy.io.mminfo(io.BytesIO(text))
@@ -77,7 +77,7 @@ def read_matrix_market(path: FilePath, data: bytearray, delivery: bool) -> Links
             raise ValueError(f"{rows:,} by {columns:,} is not square, or above {MAX_NODES:,} nodes")
         if entries > 2 * len(text):  # scipy would reserve the memory first
             raise ValueError(f"it is too short for its {entries:,} entries")
-        matrix = coo_array(scipy.io.mmread(io.BytesIO(text)))
+        matrix = scipy.sparse.coo_array(scipy.io.mmread(io.BytesIO(text)))
     except (ValueError, OverflowError) as error:
         cause = " ".join(str(error).split())[:200].rstrip(".")
         raise ValueError(f"{path}: not a Matrix Market graph ({cause}); export it again") from None

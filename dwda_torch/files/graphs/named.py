@@ -6,15 +6,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
-from .archives import plain_name, unpack_one
+from ..tables.archives import plain_name, unpack_one
+from ..tables.names import locate, quoted
+from ..tables.source import FilePath, to_utf8
+from ..tables.table import Table
 from .links import read_edge_list, read_matrix_market, read_neighbours
-from .markup import links_of, node_names, parse_markup
-from .names import listing, locate
-from .source import FilePath, to_utf8
-from .table import Table
 
 # The graph may follow other keys, such as Creator, on its line.
 _GML = rb'(?m)^\W*(\w+ +("[^"]*"|[\d.]+) +)*graph\s*\['
@@ -44,8 +41,8 @@ class GraphFile:
         )
         if absent := [s for s, node in zip(sensors, found, strict=True) if node is None]:
             raise ValueError(
-                f"the graph has no node, or more than one, for sensor {listing(absent)}; add it, "
-                f"or spell it as the graph does ({listing(names, 3)})"
+                f"the graph has no node, or more than one, for sensor {quoted(absent)}; add it, "
+                f"or spell it as the graph does ({quoted(names, 3)})"
             )
         nodes = [node for node in found if node is not None]
         relays = sorted(set(range(len(names))) - set(nodes))
@@ -79,6 +76,8 @@ def read_graph(
     xml = b"<graphml" in start or suffix == ".graphml"
     aliases: list[str] = []
     if xml or suffix == ".gml" or re.search(_GML, start):
+        from .markup import links_of, node_names, parse_markup  # networkx is slow to import
+
         graph = parse_markup(path, to_utf8(path, data, encoding).decode(), xml)
         names, aliases = node_names(graph)
         edges, chances = links_of(path, graph, delivery)
@@ -102,7 +101,7 @@ def read_graph(
     if (outside := _cut_off(one_way)) and not _cut_off(both_ways):
         warnings.warn(
             f"{path}: the graph is connected only when its links are read both ways (cut off in "
-            f"one direction: {listing(outside, 5)}); pass --undirected if they work both ways",
+            f"one direction: {quoted(outside, 5)}); pass --undirected if they work both ways",
             stacklevel=2,
         )
     return one_way
@@ -134,7 +133,9 @@ def _check_repeats(
 
 def _cut_off(graph: GraphFile) -> list[str]:
     """The nodes outside the largest strongly connected component."""
+    from scipy.sparse import coo_array, csgraph  # slow to import, and readings do not need it
+
     n, (senders, receivers) = len(graph.names), graph.edges.astype(np.int32)
     links = coo_array((np.ones(len(senders)), (senders, receivers)), shape=(n, n)).tocsr()
-    _, component = connected_components(links, connection="strong")
+    _, component = csgraph.connected_components(links, connection="strong")
     return [graph.names[i] for i in np.flatnonzero(component != np.bincount(component).argmax())]

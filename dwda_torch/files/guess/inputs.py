@@ -9,13 +9,13 @@ from typing import TypeAlias
 
 import pandas as pd
 
-from .archives import STDIN, plain_name, unpack
-from .guess import find_layout
-from .layout import Part, read_part
-from .names import listing
+from ..tables.archives import STDIN, plain_name, unpack
+from ..tables.names import quoted
+from ..tables.source import FilePath, check_size
+from ..tables.table import NoRows, Table
+from .layout import find_layout
 from .options import Options
-from .source import FilePath, check_size
-from .table import NoRows, Table
+from .parts import Part, read_part
 
 Input: TypeAlias = FilePath | pd.DataFrame
 
@@ -25,7 +25,7 @@ def read_parts(given: Sequence[Input], options: Options, whole_lines: bool) -> l
         raise ValueError("no file of readings was given; name at least one")
     sources = {id(s) if isinstance(s, pd.DataFrame) else os.path.realpath(s): s for s in given}
     files = [s for s in sources.values() if not isinstance(s, pd.DataFrame) and s != STDIN]
-    check_size(listing([str(path) for path in files], 3), sum(map(os.path.getsize, files)))
+    check_size(quoted([str(path) for path in files], 3), sum(map(os.path.getsize, files)))
     parts, passed_over = [], []
     for table, only_file in _tables(list(sources.values()), options, whole_lines):
         try:
@@ -69,7 +69,7 @@ def name_after_files(parts: list[Part]) -> list[Part]:
     if shared and parts[0].names != [""]:
         warnings.warn(
             f"every file has the one column {parts[0].names[0]!r}, so each is taken for a sensor "
-            f"named after it ({listing(stems, 3)}); pass --value to confirm",
+            f"named after it ({quoted(stems, 3)}); pass --value to confirm",
             stacklevel=3,
         )
     return [

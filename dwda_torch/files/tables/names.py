@@ -8,6 +8,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from ..._text import listing
+
 
 def key(name: str) -> str:
     """What two spellings of one name share. ``7.0`` is ``7``, and ``007`` is not."""
@@ -38,11 +40,10 @@ def locate(wanted: Sequence[str], names: Sequence[str]) -> list[int | None]:
     return result
 
 
-def listing(names: Sequence[str], limit: int = 10) -> str:
-    more = f" and {len(names) - limit} more" if len(names) > limit else ""
-    # Long names often differ only at their ends.
-    shown = (name if len(name) <= 50 else f"{name[:25]}...{name[-22:]}" for name in names[:limit])
-    return ", ".join(map(repr, shown)) + more
+def quoted(names: Sequence[str], most: int = 10) -> str:
+    """A `listing` of names from a file. Long ones often differ only at their ends."""
+    short = (name if len(name) <= 50 else f"{name[:25]}...{name[-22:]}" for name in names)
+    return listing([repr(name) for name in short], most)
 
 
 def matching(pattern: str, names: Sequence[str]) -> list[int]:

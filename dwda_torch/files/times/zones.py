@@ -13,7 +13,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .times import DAY, HOUR, Blame
+from .ticks import DAY, HOUR, Blame
 
 _KNOWN = ("America/New_York", "Australia/Sydney", "Europe/Athens", "Europe/Berlin", "Europe/London")
 

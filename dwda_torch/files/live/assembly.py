@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from ..readings import Readings, tabulate
+from ..tables.names import key, natural
+from ..times.ticks import Times, bin_of
 from .feed import Line, Skipped, warn
 from .lines import LineReader
-from .names import key, natural
-from .readings import Readings, tabulate
-from .times import Times, bin_of
 
 # The sensors of a long table are settled once one of them has reported this often.
 _ROUNDS = 3

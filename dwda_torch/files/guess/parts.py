@@ -6,12 +6,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .cells import Cells, join, stack
-from .containers import RowIndex
-from .names import matching
-from .numbers import parse_numbers, split_units
-from .split_times import join_time
-from .units import unit_name
+from ..tables.cells import Cells, join, stack
+from ..tables.containers import RowIndex
+from ..tables.names import matching
+from ..tables.numbers import parse_numbers, split_units
+from ..tables.units import unit_name
+from ..times.split import join_time
 
 
 @dataclass(frozen=True)

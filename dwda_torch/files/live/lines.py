@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import pyarrow.compute as pc
 
-from .archives import packing, plain_name
-from .dates import Spelling, parse_times
-from .guess import LeftOut, check_readings, find_layout, find_spelling, notice
-from .layout import Part, read_part
-from .names import listing
-from .options import Options
-from .source import FilePath, LineError, declared_encoding, line_error, to_utf8
-from .table import NoRows, Table, binary_format
-from .times import HOUR, Times, parse_step
-from .zones import Zone
+from ..guess import LeftOut, check_readings, find_layout, find_spelling, notice
+from ..guess.options import Options
+from ..guess.parts import Part, read_part
+from ..tables.archives import packing, plain_name
+from ..tables.names import quoted
+from ..tables.source import FilePath, LineError, declared_encoding, line_error, to_utf8
+from ..tables.table import NoRows, Table, binary_format
+from ..times.dates import Spelling, parse_times
+from ..times.ticks import HOUR, Times, parse_step
+from ..times.zones import Zone
 
 __all__ = ["LineReader", "Lines", "NewHeader", "NoRows"]
 
@@ -143,7 +143,7 @@ class LineReader:
             ticks = self._times(part, self._spelling, after)[0].ticks
         if new := [key for key in table.header if key not in self._keys]:
             self._keys.update(new)
-            message = f"{self._name}: {listing(new)} is new, and is left out of this run"
+            message = f"{self._name}: {quoted(new)} is new, and is left out of this run"
             warnings.warn(message, stacklevel=3)
         names = [name or self._lone for name in part.names]
         labels = part.times.text.to_pylist()

@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .numbers import matches
-from .times import DAY, SECOND, Blame, Kind, Times
+from ..tables.numbers import matches
+from .ticks import DAY, SECOND, Blame, Kind, Times
 from .zones import Zone
 
 ORDERS = {

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .dates import ORDERS
-from .zones import find_zone
+from ..times.dates import ORDERS
+from ..times.zones import find_zone
 
 Column = str | int
 Columns = Column | Sequence[Column] | None

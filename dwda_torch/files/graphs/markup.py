@@ -5,8 +5,8 @@ import re
 import networkx as nx
 import numpy as np
 
-from .numbers import is_number
-from .source import FilePath
+from ..tables.numbers import is_number
+from ..tables.source import FilePath
 
 
 def parse_markup(path: FilePath, text: str, xml: bool) -> nx.Graph:

@@ -5,11 +5,11 @@ from collections import Counter
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-from .guess import LeftOut
+from ..guess import LeftOut
+from ..tables.source import LineError
+from ..times.ticks import bin_of
 from .lines import LineReader, NewHeader, NoRows
-from .source import LineError
 from .tail import StreamTail, Tail
-from .times import bin_of
 
 _HEAD, _MOST_WARNINGS = 2**17, 5
 # After this many lines of a stream, a table that cannot be read is given up.
