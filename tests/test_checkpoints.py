@@ -69,8 +69,9 @@ def test_stored_checkpoints_open_whole_and_continue(version):
         if version == FORMAT:
             same_state(opt.state_dict(), state)
         trust = opt.trust
-        # A migration keeps Trust's verdicts, but its judge may since have changed.
-        slack = {"atol": 0.02, "rtol": 0} if name == "trust" and version < FORMAT else {}
+        # A migration keeps Trust's verdicts, but its judge has changed since.
+        moved = (later - values).abs().min()
+        slack = {"atol": moved / 10, "rtol": 0} if name == "trust" and version < FORMAT else {}
         torch.testing.assert_close(advance(x, opt, range(40, 45)), later, **slack)
         assert (opt.trust < 0.5).tolist() == (trust < 0.5).tolist()
         assert (trust[-1] < 0.5) == (name == "trust")
@@ -78,8 +79,12 @@ def test_stored_checkpoints_open_whole_and_continue(version):
     estimator.load_state_dict(state)
     assert torch.equal(estimator.estimates, state["state"]["estimates"])
     assert torch.equal(estimator.trust, state["network"]["per_agent"]["trust"])
-    slack = {"atol": 0.1, "rtol": 0} if version < FORMAT else {}  # The sound sensors span 0.3.
-    torch.testing.assert_close(estimate(estimator, range(40, 45)), later, **slack)
+    result = estimate(estimator, range(40, 45))
+    if version == FORMAT:
+        torch.testing.assert_close(result, later)
+    # The readings rise by one meanwhile, so an estimator that stands still is far off.
+    unbroken = estimate(build_estimator(), range(145))
+    torch.testing.assert_close(estimate(estimator, range(45, 145)), unbroken, atol=0.05, rtol=0)
     assert (estimator.trust < 0.5).tolist() == [False] * 4 + [True]
 
 

@@ -75,15 +75,37 @@ def test_adam_matches_a_dense_transcription(local):
     options = {"weight_decay": 0.2, "weights": Metropolis(), "local_moments": local}
     opt = DWDA([x], graph, lr=0.1, schedule="adam", **options)
     P = Dense(np.zeros((n, 1)), 0, "metropolis").matrix(heard(graph, n))
-    v, m, s = x.detach().numpy().copy(), 0, 0
+    v, m, s, own, cuts = x.detach().numpy().copy(), 0, 0, 0, 0
     for t in range(1, 20):
-        x.grad, g = x.detach() - noise(t, n, 3), v - noise(t, n, 3).numpy()
+        z = noise(t, n, 3) * torch.tensor([[1000.0 if t == 9 else 1], *[[1]] * 4])
+        x.grad, g = x.detach() - z, v - z.numpy()
         opt.step()
         if t > 1 and not local:
-            s = s.mean(1, keepdims=True) * (P @ (s / s.mean(1, keepdims=True)))
+            s = P @ s if t > 2 else s
+            level = np.maximum(s.sum(1, keepdims=True), own) / (1 - 0.999 ** (t - 1))
+            norm = np.linalg.norm(g, axis=1, keepdims=True)
+            cut = np.minimum(1, 10 * np.sqrt(level) / norm)
+            g, own, cuts = cut * g, 0.999 * own + 0.001 * (cut * norm) ** 2, cuts + (cut < 1).sum()
         m, s = 0.9 * m + 0.1 * g, 0.999 * s + 0.001 * g * g
         v = P @ v - 0.1 * (m / (1 - 0.9**t) / (np.sqrt(s / (1 - 0.999**t)) + 1e-8) + 0.2 * v)
     np.testing.assert_allclose(x.detach(), v, atol=1e-12)
+    assert cuts == (not local)
+
+
+# Among 200, the heavy agent's newest square is a good part of its s, so it counts a little less.
+@pytest.mark.parametrize(("n", "heavy", "bias"), [(4, 9.0, 0.1), (200, 300.0, 0.4)])
+@pytest.mark.parametrize("unit", [1e-4, 1e4])
+def test_adam_minimises_the_mean_of_losses_with_unequal_weights(n, heavy, bias, unit):
+    weight, target = torch.ones(n, 1), torch.full((n, 1), 4.0)
+    weight[0], target[0] = heavy, 0
+    x = leaf(torch.zeros(n, 5))
+    opt = DWDA([x], graphs.complete(n), lr=0.05, schedule="adam", weights=Metropolis())
+    anneal = torch.optim.lr_scheduler.CosineAnnealingLR(opt, 600)
+    for t in range(600):
+        x.grad = unit * weight * (x.detach() - target - 0.3 * noise(t, n, 5).float())
+        opt.step()
+        anneal.step()
+    assert abs(x.mean() - (weight * target).sum() / weight.sum()) < bias
 
 
 def test_mixed_moments_remove_the_bias_of_entries_that_one_agent_knows_best():
@@ -100,12 +122,13 @@ def test_mixed_moments_remove_the_bias_of_entries_that_one_agent_knows_best():
     assert errors[False] < 0.05 and errors[True] > 0.5
 
 
-def test_one_huge_gradient_does_not_stall_adam():
+@pytest.mark.parametrize("when", [0, 1, 2, 30])
+def test_one_huge_gradient_does_not_stall_adam(when):
     x = leaf(torch.zeros(4, 3))
     opt = DWDA([x], graphs.cycle(4), lr=0.05, schedule="adam", weights=Metropolis())
     for t in range(200):
         x.grad = x.detach() - 1
-        x.grad[0] += 1e12 * (t == 3)
+        x.grad[0] += 1e12 * (t == when)
         opt.step()
     assert (x - 1).abs().max() < 0.05
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from .settings import spelled
 
 #: Raise this when a layout changes, and migrate every older one where it is loaded.
-FORMAT = 2
+FORMAT = 3
 
 
 def checked_format(saved: Any, kind: str) -> int:

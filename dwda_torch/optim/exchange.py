@@ -49,6 +49,8 @@ class Exchange:
         self._per_mass = None if mass is None else mass.reciprocal().unsqueeze(1)
         #: More than one for a process that catches up with its neighbours.
         self.rounds = 1 + round.behind
+        #: Whether no agent has ever had a neighbour.
+        self.alone = len(round.links) == round.links.n
 
     def squares(self) -> Tensor:
         """The squared norm [n, 1] of each agent's gradient."""

@@ -41,8 +41,6 @@ class Flat:
         self.dtype, self.device = sum_dtype(params), params[0].device
         self.states: list[State] = []
         self.rows: dict[str, Tensor] = {}
-        #: What is computed from `rows` between rounds, and so is not saved.
-        self.derived: dict[str, Tensor] = {}
         #: A [1, width] mask of the members that step in this round; None if all do.
         self.moving: Tensor | None = None
         self._stepping = [True] * len(params)

@@ -11,16 +11,17 @@ from ..network.finite import Guard
 from ..network.integrals import Integrals
 from ..weights import Round, WeightRule
 from . import options
+from .adam import MEAN_SQUARES
 from .exchange import Exchange, block, sent
 from .flat import Flat, sum_dtype
 from .options import Options
-from .schedules import PROFILE, SCHEDULES, Schedule
+from .schedules import Schedule
 from .start import follow
-from .update import update
+from .update import SCHEDULES, update
 from .watch import State, Watch
 
 # The quantities of a group that have one column for each entry of its parameters.
-_WIDE = ("gradient", "dual", "centre", PROFILE)
+_WIDE = ("gradient", "dual", "centre", MEAN_SQUARES)
 
 
 class _Entry(NamedTuple):

@@ -1,4 +1,4 @@
-"""From the optimizer of format 1, which sent each parameter on its own, to flat groups."""
+"""From older optimizers. Format 1 sent each parameter on its own, and format 2 Adam's profile."""
 
 from typing import Any
 
@@ -36,9 +36,26 @@ def from_format_1(
             _join_held(per_link, block(index, quantity), parts, receivers)
 
 
+def from_format_2(*states: dict[str, Tensor]) -> None:
+    """Drop what agents and links keep about a block that no longer travels."""
+    for state in states:
+        for key in [key for key in state if "profile of squares" in key]:
+            del state[key]
+
+
 def unpickled(attributes: dict[str, Any]) -> dict[str, Any]:
-    """The attributes of a whole pickled optimizer."""
+    """The attributes of a whole pickled optimizer, of any format."""
     attributes = dict(attributes)
+    if "_tallies" in attributes:
+        return _unpickled_format_1(attributes)
+    if attributes.pop("_format", 2) == 2:
+        network = attributes["_groups"].network
+        network.rule.migrate(network.per_agent, 2)
+        from_format_2(network.per_agent, network.per_link)
+    return attributes
+
+
+def _unpickled_format_1(attributes: dict[str, Any]) -> dict[str, Any]:
     network = attributes.pop("_network")
     network.rule.migrate(network.per_agent, 1)
     groups = Groups(network)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
-from ..checkpoint import copied
+from ..checkpoint import FORMAT, copied
 from ..constraints import Constraint
 from ..network import Network, connect
 from ..network.mixing import DualMixing
@@ -208,10 +208,12 @@ class DWDA(Optimizer):
         kept = {name: getattr(self, name) for name in ("_groups", "_lr_given", "_betas")}
         # Pickle would write a group's whole buffer once for each view of it.
         state = defaultdict(dict, copied(dict(self.state)))
-        return {**super().__getstate__(), **kept, "state": state, "_averaged": False}
+        fixed = {"_averaged": False, "_format": FORMAT}
+        return {**super().__getstate__(), **kept, "state": state, **fixed}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(migration.unpickled(state) if "_tallies" in state else state)
+        # torch's loader comes here too, with the state and the groups alone.
+        super().__setstate__(migration.unpickled(state) if "defaults" in state else state)
 
     @property
     def _network(self) -> Network:

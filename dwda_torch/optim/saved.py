@@ -95,6 +95,8 @@ def load(
             if version == 1:
                 links = network["per_link"], network["links"] // groups.network.links.size
                 migration.from_format_1(optimizer.param_groups, state, tallies, *links)
+            if version == 2:
+                migration.from_format_2(network["per_agent"], network["per_link"])
             ready.update(state=state, network=network, tallies=tallies)
             ready["share"] = copied(own.get("share"), groups.network.device)
         reserve_place(loaded)

@@ -5,9 +5,8 @@ The iterate is the projection of v. With g the gradient, or its momentum:
     "sqrt"       y = P y + lr g                                    v = c - y / sqrt(t)
     "constant"   y = P y + lr g                                    v = c - y
     "adagrad"    G = P G + |g|^2,   y = P y + lr g / sqrt(G)       v = c - y
-    "adam"       y = P y + lr m / (sqrt(s) + eps)                  v = c - y
 
-where m and s are Adam's corrected means of g and g^2.
+adam.py has the fourth.
 """
 
 from typing import Any
@@ -18,8 +17,6 @@ from torch import Tensor
 from .exchange import Exchange, Term, times
 from .flat import Flat
 from .options import Options
-
-PROFILE = "profile of squares"
 
 
 class Schedule:
@@ -111,71 +108,9 @@ class AdaGrad(Schedule):
             y.lerp_(-x if c is None else c - x, 1 - self.discount)
 
 
-class Adam(Schedule):
-    """Each agent's own Adam direction, with second moments whose profile the agents share.
-
-    Agents that divide each entry by a number of their own no longer minimise the mean loss. So
-    they mix s / mean(s). Each keeps its own mean(s), or one huge gradient would stall them all.
-    """
-
-    def prepare(self) -> dict[str, Tensor]:
-        self.flat.buffer("exp_avg")
-        self.flat.buffer("exp_avg_sq")
-        for state in self.flat.states:
-            state.setdefault("step", 0)
-        if self.group["local_moments"]:
-            return {}
-        if PROFILE not in self.flat.derived:
-            s = self.flat.rows["exp_avg_sq"]
-            self.flat.derived[PROFILE] = _with_mean(s, 1.0, out=torch.empty_like(s))
-        return {PROFILE: self.flat.derived[PROFILE]}
-
-    def increment(self, g: Tensor, share: Tensor | None, exchange: Exchange) -> Term:
-        flat, (beta1, beta2) = self.flat, map(float, self.group["betas"])
-        m, s, work = flat.rows["exp_avg"], flat.rows["exp_avg_sq"], flat.scratch()
-        flat.derived.clear()
-        if not self.group["local_moments"]:
-            _with_mean(exchange.mix(PROFILE, recycle=True), s.mean(1, keepdim=True), out=s)
-        # A gradient that counts by half is half a step to the moments, so a rejected one leaves
-        # no trace in them.
-        part = g.new_ones(flat.n, 1) if share is None else share.to(g)
-        m.lerp_(g, _complement(beta1, part))
-        s.lerp_(torch.mul(g, g, out=work), _complement(beta2, part))
-        steps = flat.count("step", lambda step: step + 1) * self._mean_share(part)
-        tiny = torch.finfo(g.dtype).tiny
-        seen1, seen2 = (_complement(beta, steps).clamp_min_(tiny) for beta in (beta1, beta2))
-        root2 = seen2.sqrt_()
-        spread = torch.sqrt(s, out=work).add_((float(self.group["eps"]) * root2).clamp_min_(tiny))
-        return Term(torch.div(m, spread, out=work), root2 * (part / seen1), self.lr)
-
-    def _mean_share(self, part: Tensor) -> Tensor:
-        tally = self.tally
-        tally["steps"] = tally.get("steps", 0) + 1
-        tally["shares"] = tally.get("shares", part.new_zeros(())).to(part) + part
-        return tally["shares"] / tally["steps"]
-
-
-SCHEDULES: dict[str, type[Schedule]] = {
-    "sqrt": Sqrt,
-    "constant": Schedule,
-    "adagrad": AdaGrad,
-    "adam": Adam,
-}
-
-
 def _add_share(total: Tensor, g: Tensor, share: Tensor | None) -> Tensor:
     return total.add_(g) if share is None else total.addcmul_(g, share)
 
 
-def _with_mean(rows: Tensor, mean: Tensor | float, out: Tensor) -> Tensor:
-    """Non-negative rows, scaled to this mean unless they are zero."""
-    return torch.mul(rows, (mean / rows.mean(1, keepdim=True)).nan_to_num_(0, 0), out=out)
-
-
 def _inverse_root(t: Tensor | float) -> Tensor | float:
     return (t.clamp_min(1) if isinstance(t, Tensor) else max(t, 1.0)) ** -0.5
-
-
-def _complement(beta: float, power: Tensor) -> Tensor:
-    """1 - beta ** power, with all its digits when beta is near one."""
-    return (1 - beta ** power.double()).to(power.dtype)

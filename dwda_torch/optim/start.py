@@ -8,8 +8,7 @@ from torch import Tensor
 
 from .flat import Flat
 from .options import Options, form, shrinks
-from .schedules import SCHEDULES
-from .update import project
+from .update import SCHEDULES, project
 from .watch import State
 
 

@@ -4,8 +4,16 @@ import torch
 from torch import Tensor
 
 from ..constraints import Constraint, scaled
+from .adam import Adam
 from .exchange import Exchange
-from .schedules import Schedule
+from .schedules import AdaGrad, Schedule, Sqrt
+
+SCHEDULES: dict[str, type[Schedule]] = {
+    "sqrt": Sqrt,
+    "constant": Schedule,
+    "adagrad": AdaGrad,
+    "adam": Adam,
+}
 
 
 def update(schedule: Schedule, exchange: Exchange, g: Tensor, share: Tensor | None) -> None:
