@@ -1,5 +1,6 @@
 """From the graphs users have to one checked `edge_index`."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,6 +22,12 @@ def as_edge_index(graph: Any, n: int | None = None) -> tuple[Tensor, int]:
             their numbers; any other labels are numbered in the graph's own order.
         n: The number of agents, where the caller knows it.
     """
+    if _is_weighted(graph):
+        warnings.warn(
+            "The graph's edge weights are ignored: the weight rule sets the mixing weights. "
+            "Pass a graph without them",
+            stacklevel=4,
+        )
     size = None
     if isinstance(graph, nx.Graph):
         size, graph = len(graph), _networkx_edges(graph)
@@ -88,6 +95,14 @@ def cut_off(edge_index: Tensor, n: int) -> list[int]:
     _, component = connected_components(adjacency(edge_index, n), connection="strong")
     sizes = np.bincount(component)[component]
     return np.flatnonzero(component != component[sizes.argmax()]).tolist()
+
+
+def _is_weighted(graph: Any) -> bool:
+    if isinstance(graph, nx.Graph):
+        return any(weight != 1 for *_, weight in graph.edges(data="weight", default=1))
+    found = [getattr(graph, name, None) for name in ("edge_weight", "edge_attr", "weight")]
+    # Several numbers a link are features, not weights.
+    return any(isinstance(w, Tensor) and w.squeeze().dim() <= 1 and w.ne(1).any() for w in found)
 
 
 def _networkx_edges(graph: nx.Graph) -> Tensor:

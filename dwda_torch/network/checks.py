@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..graphs.convert import cut_off, listing
 from ..graphs.links import Links
-from ..weights import WeightRule
+from ..weights import Round, WeightRule
 
 
 def check_graph(edges: Tensor, n: int, rule: WeightRule, links: Links) -> None:
@@ -30,6 +30,36 @@ def check_directions(rule: WeightRule, links: Links, up: Tensor | None) -> None:
             f"{type(rule).__name__} needs an undirected graph, but this one is directed: link "
             f"{link[0]} -> {link[1]} has no opposite. List both directions, or use PushSum()"
         )
+
+
+def check_shape(rule: WeightRule, round: Round, weights: Tensor) -> None:
+    """Raise unless there is one weight for each link."""
+    if weights.shape != round.source.shape:
+        raise ValueError(
+            f"Expected {type(rule).__name__}.weigh to return one weight a link, "
+            f"{list(round.source.shape)} (got {list(weights.shape)})"
+        )
+
+
+def warn_of_bias(rule: WeightRule, round: Round, weights: Tensor) -> bool:
+    """Warn if a user's own weights do not average what arrived, and say whether it did."""
+    if type(rule).weigh.__module__.startswith("dwda_torch."):
+        return False
+    sums = round.links.reduce(weights.to(round.dtype), "sum")
+    slack = round.links.offsets.diff() * (16 * torch.finfo(torch.float32).eps)
+    if not (sound := (sums - 1).abs() <= slack).all():
+        trouble = f"an agent weights that sum to {float(sums[~sound][0]):.6g}, not to 1"
+    elif round.up is not None and weights[~round.up].any():
+        trouble = "weight to a link that is down"
+    else:
+        return False
+    warnings.warn(
+        f"{type(rule).__name__}.weigh gave {trouble}, which biases the result. "
+        "Return round.normalise(scores); this is reported once",
+        RuntimeWarning,
+        stacklevel=3,
+    )
+    return True
 
 
 def checked_losses(

@@ -28,11 +28,10 @@ class Guard:
     def silence(self, round: Round) -> None:
         """Take the agents whose gradient or loss is not finite for agents without data."""
         most = limit(round.dtype)
-        total = 0.0 if round.losses is None else round.losses.dot(round.losses).item()
-        for rows in round.flat.values():
-            entries = rows.flatten()
-            total += entries.dot(entries).item()
-        if total < most:
+        values = [rows.flatten() for rows in round.flat.values()]
+        values += [] if round.losses is None else [round.losses]
+        sums = [entries.dot(entries) for entries in values]
+        if not sums or sum(sums[1:], sums[0]).item() < most:
             return
         good = torch.ones(round.links.n, dtype=torch.bool, device=round.source.device)
         for squares in round.squares.values():

@@ -16,7 +16,7 @@ from ..graphs.matrix import product
 from ..graphs.switching import Schedule
 from ..weights import Round, WeightRule
 from . import running_sums
-from .checks import check_directions, checked_losses
+from .checks import check_directions, check_shape, checked_losses, warn_of_bias
 
 Blocks = dict[str, Tensor]
 
@@ -34,6 +34,7 @@ class Network:
     schedule: Schedule | None = None
     #: Computes P y. The optimizer puts its `DualMixing` here, which wraps the same kernel.
     product: Callable[..., Tensor] = staticmethod(product)
+    _warned = False
 
     def __init__(
         self, links: Links, rule: WeightRule, dtype: torch.dtype, schedule: Schedule | None = None
@@ -89,11 +90,8 @@ class Network:
         """Send the announcement and the [n, width] blocks, and let the rule weigh the links."""
         self.heard, round.received = self._deliver(round, note, blocks)
         self.weights = weights = self.rule.weigh(round, self.heard)
-        if weights.shape != round.source.shape:
-            raise ValueError(
-                f"Expected {type(self.rule).__name__}.weigh to return one weight a link, "
-                f"{list(round.source.shape)} (got {list(weights.shape)})"
-            )
+        check_shape(self.rule, round, weights)
+        self._warned = self._warned or warn_of_bias(self.rule, round, weights)
         self._last = weights if round.shown is None else round.shown
         self.rounds += 1 + round.behind
 
@@ -142,10 +140,10 @@ class Network:
             for key in [key for key in state if key.endswith(endings)]:
                 del state[key]
 
-    def trust(self) -> Tensor:
-        """A copy of each agent's trust [n]; one if the rule keeps none."""
+    def trust(self, name: str = "trust") -> Tensor:
+        """A copy of each agent's trust [n], or of its "suspicion"; one if the rule keeps none."""
         ones = self.links.keys.new_ones(self.n, dtype=self.dtype)
-        return self.per_agent.get("trust", ones).clone()
+        return self.per_agent.get(name, ones).clone()
 
     def matrix(self) -> Tensor:
         """The last round's weights as a sparse COO matrix, with receivers as rows."""

@@ -78,6 +78,7 @@ class Groups:
             update(schedule, exchange, g, None if share is None else share.unsqueeze(1))
             flat.publish(idle)
         network.post(lambda: _blocks(schedules))
+        network.rule.finish(round, {block(e.flat.index, "gradient"): e.flat.x for e in entries})
 
     def initialise(self, groups: list[Options], state: dict[Tensor, State]) -> None:
         """Make the state that a first step would, and run no round."""
@@ -125,6 +126,7 @@ class Groups:
         gradients = {name: entry.gradient for name, entry in zip(names, entries, strict=True)}
         round = self.network.plan(edge_index, gradients, losses)
         round.parts = {name: entry.flat.parts for name, entry in zip(names, entries, strict=True)}
+        round.number, round.first = self.network.rounds, self.network.first
         if any(entry.group["exact"] for entry in entries):
             _check_symmetric(self.network.rule)
             self.network.check_both_ways(round, "exact=True needs links that are up both ways")

@@ -174,6 +174,14 @@ class DWDA(Optimizer):
         return self._network.trust()
 
     @property
+    def suspicion(self) -> Tensor:
+        """How unusual each agent's gradients are [n]: their size over the typical agent's, lately.
+
+        Only `Trust(strict=True)` acts on it. It is one under any rule but `Trust`.
+        """
+        return self._network.trust("suspicion")
+
+    @property
     def share(self) -> Tensor:
         """The part [n] of each agent's gradient that the last step used, in [0, 1]."""
         share = self._groups.share

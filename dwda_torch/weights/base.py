@@ -62,6 +62,9 @@ class WeightRule(Described):
     def stepped(self, round: "Round", name: str, length: Callable[[], Tensor]) -> None:
         """Hear that each agent has added a step of this length [n] to its row of a block."""
 
+    def finish(self, round: "Round", x: dict[str, Tensor]) -> None:
+        """See the new iterates, named like `round.flat`. The step is complete, so this may warn."""
+
     def for_own_judge(self) -> "WeightRule | None":
         """If the rule judges agents: its twin for a caller that has better evidence than gradients.
 
@@ -106,6 +109,10 @@ class Round:
     unpaired: Tensor | None = None
     #: What `mixing_matrix` shows, where that is not the result of `weigh`.
     shown: Tensor | None = None
+    #: How many rounds the optimizer had run before this one.
+    number: int = 0
+    #: The graph's number for the first agent of this process.
+    first: int = 0
 
     @cached_property
     def gradients(self) -> dict[str, Tensor]:
