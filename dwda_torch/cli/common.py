@@ -1,32 +1,13 @@
 """Flags and output that the commands share."""
 
-from __future__ import annotations
-
 import argparse
 import math
 import shlex
 import shutil
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from ..weights import WeightRule
-
-RULES = {
-    "trust": "Trust",
-    "doa": "DOA",
-    "uniform": "Uniform",
-    "metropolis": "Metropolis",
-    "pushsum": "PushSum",
-}
-
-
-def make_rule(name: str) -> WeightRule:
-    from .. import weights
-
-    return getattr(weights, RULES[name])()
+from typing import Any
 
 
 def number(kind: type, low: float, high: float = math.inf) -> Callable[[str], Any]:
@@ -55,32 +36,6 @@ def add_run_flags(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="save progress here, and continue from it if it exists",
     )
-
-
-def table_paths(args: argparse.Namespace) -> dict[str, str]:
-    """The tables that `dwda estimate` was asked for, by flag."""
-    flags = ("out", "trust_out", "cleaned_out", "events_out")
-    return {flag: getattr(args, flag) for flag in flags if getattr(args, flag)}
-
-
-def limit_threads(links: int) -> None:
-    """On a small graph, threads spend longer waiting for each other than working."""
-    import torch
-
-    if links < 50_000:
-        torch.set_num_threads(1)
-
-
-def table(rows: Sequence[Sequence[str]]) -> str:
-    """Rows of text in aligned columns."""
-    cells = [[printable(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
-
-
-def printable(text: str) -> str:
-    """One line, without the control characters that a terminal would obey."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def tensorboard_command(folder: Path) -> str:

@@ -3,31 +3,32 @@
 from __future__ import annotations
 
 import argparse
-import math
+import dataclasses
 import sys
-from functools import partial
+import warnings
+from contextlib import redirect_stdout
+from pathlib import Path
 from typing import TYPE_CHECKING
 
-from .common import RULES, add_run_flags, number, printable, table_paths
-from .file_flags import (
-    add_graph_flags,
-    add_radius_flag,
-    add_reading_flags,
-    load_graph,
-    load_positions,
-    load_readings,
-)
-from .graph_flags import check_rules, warn_if_cut_off
+from .._text import printable
+from ..monitor.job import RULES, Job, Listener
+from ..monitor.start import run as run_job
+from .common import add_run_flags, number, tensorboard_command
+from .file_flags import add_graph_flags, add_radius_flag, add_reading_flags, reading_options
 
 if TYPE_CHECKING:
-    from ..files import GraphFile, Readings
-    from .replay import Replay
-    from .resume import Progress
+    from ..monitor.history import Report
+    from ..monitor.replay import Replay
+    from ..monitor.whole import Outcome
 
 HELP = "Run sensor readings through a network: estimate the quantity and find faulty sensors."
-_MOST_COMPLETE, _EXPANDER_DEGREE = 64, 16
-# Rows are run in chunks, each of which gives the curves a point.
-_POINTS, _LONGEST_CHUNK = 200, 2048
+_TABLES = {
+    "estimates": "out",
+    "trust": "trust_out",
+    "flags": "flags_out",
+    "cleaned": "cleaned_out",
+    "events": "events_out",
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,12 +36,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", required=True, metavar="FILE", help="the estimates: .csv, .tsv, .xlsx or .parquet")
     add("--trust-out", metavar="FILE", help="each sensor's trust at each time, in the same layout")
     add(
-        "--cleaned-out",
+        "--flags-out",
         metavar="FILE",
-        help="the readings, with gaps and distrusted ones replaced by the expected value",
+        help="each reading's QARTOD flag: 1 pass, 2 not evaluated, 3 suspect, 4 fail, 9 missing",
     )
     add(
-        "--events-out", metavar="FILE", help="the faults, as a table sensor, start, end, kind, size"
+        "--cleaned-out",
+        metavar="FILE",
+        help="the readings, with gaps and failed ones replaced by the expected value",
+    )
+    add("--events-out", metavar="FILE", help="the faults: sensor, start, end, kind, size, grade")
+    add(
+        "--strict",
+        action="store_true",
+        help="a suspect reading fails too: it loses trust, and is replaced",
     )
     add(
         "--sensitivity",
@@ -82,114 +91,55 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    _check(args)
-    # Where it can be, a mistake in the file is reported before torch loads.
-    readings = None if args.checkpoint or args.follow else load_readings(args)
+    from ..files.guess import LeftOut
 
-    from .follow import follow
-    from .past import resume
-    from .resume import Progress
-
-    progress, build = Progress("estimate", args.checkpoint, {}), partial(_build, args)
-    if args.follow or "live" in (progress.state or ()):
-        follow(args, progress, build)
-    elif readings is None:
-        _run_rows(args, progress, *resume(args, progress, build))
-    else:
-        print(printable(readings.notice))
-        _run_rows(args, progress, readings, build(readings.sensors), len(readings.times))
-
-
-def _run_rows(
-    args: argparse.Namespace, progress: Progress, readings: Readings, replay: Replay, rows: int
-) -> None:
-    """Run a log up to row `rows`, and write the results."""
-    from .charts import Charts
-    from .past import settled
-    from .tables import Tables
-
-    tables = Tables(args, replay, readings.time_header)
-    tables.check(rows)
-    if not rows:
-        return print("The log has no finished row yet, so nothing was written.")
-    if progress.done:
-        print(
-            f"Continuing after row {progress.done:,}, with {rows - progress.done:,} more.",
-            file=sys.stderr,
-        )
-    charts = Charts(args, replay, progress.folder(args.runs))
-    chunk = min(-(-rows // _POINTS), _LONGEST_CHUNK)
-
-    def step(start: int, end: int) -> int:
-        stop = min(start + chunk, end)
-        replay.advance(readings, start, stop)
-        charts.add()
-        return stop - start
-
-    with charts.logger:
-        lasting = settled(args, readings, rows)
-        progress.run(lasting, lambda start: step(start, lasting), replay.state_dict)
-        for start in range(progress.done, rows, chunk):
-            step(start, rows)
-        tables.write()
-        charts.drawing()()
-    charts.sign_off(tables.paths.values())
-
-
-def _check(args: argparse.Namespace) -> None:
-    from ..files import check_outputs, check_table
-
-    if (args.positions is None) != (args.radius is None):
-        raise ValueError("--positions and --radius go together; give both")
-    if args.graph is None and (args.delivery or args.undirected or args.neighbours):
-        raise ValueError(
-            "--delivery, --undirected and --neighbours describe a graph file; add --graph LINKS"
-        )
     if args.json and not args.follow:
         raise ValueError("--json prints events as they happen; add --follow, or use --events-out")
-    if not 0 < args.sensitivity < math.inf:
-        raise ValueError(f"--sensitivity must be positive and finite (got {args.sensitivity:g})")
-    if args.sensitivity != 1 and args.rule != "trust":
-        raise ValueError(f"--rule {args.rule} judges no sensor; drop it or --sensitivity")
-    tables = table_paths(args).values()
-    logs = [path for path in args.readings if path != "-"]
-    inputs = [*logs, args.graph, args.positions, args.observation]
-    check_outputs([*tables, args.checkpoint or None], inputs)
-    for path in tables:
-        check_table(path, 1, 1)
+    warnings.simplefilter("ignore", LeftOut)  # The notice of what was read says so.
+    settings = {f.name: getattr(args, f.name) for f in dataclasses.fields(Job) if f.name in args}
+    job = Job(
+        sources=args.readings,
+        reading=reading_options(args),
+        tables={name: path for name, flag in _TABLES.items() if (path := getattr(args, flag))},
+        listener=_Terminal(args.follow, args.json),
+        **settings,
+    )
+    with redirect_stdout(sys.stderr if args.json else sys.stdout):
+        _sign_off(job, run_job(job, args.follow))
 
 
-def _build(args: argparse.Namespace, columns: list[str]) -> Replay:
-    from ..files import read_observation
-    from .replay import Replay
+class _Terminal(Listener):
+    def __init__(self, follow: bool, as_json: bool) -> None:
+        self._follow, self._as_json, self._stdout = follow, as_json, sys.stdout
 
-    observation = None
-    if args.observation:
-        observation = read_observation(
-            args.observation, columns, decimal=args.decimal, encoding=args.encoding
-        )
-    graph = _graph(args, columns if observation is None else observation.nodes)
-    check_rules(graph, [args.rule])
-    warn_if_cut_off(graph)
-    return Replay(columns, observation, graph, args)
+    def note(self, text: str) -> None:
+        print(printable(text), flush=True)
+
+    def resumed(self, done: int, left: int | None) -> None:
+        more = "" if left is None else f", with {left:,} more"
+        print(f"Continuing after row {done:,}{more}.", file=sys.stderr)
+
+    def following(self, log: str, replay: Replay, folder: Path) -> None:
+        from .announcer import Announcer
+
+        self._announcer = Announcer(replay.nodes, replay.ongoing(), self._stdout, self._as_json)
+        if self._follow:
+            self.note(f"Following {log}; Ctrl-C ends it.")
+            self.note(f"See the curves: {tensorboard_command(folder)}")
+
+    def events(self, ended: list[Report], ongoing: list[Report]) -> None:
+        self._announcer.announce(ended, ongoing)
 
 
-def _graph(args: argparse.Namespace, nodes: list[str]) -> GraphFile:
-    """The network, with the sensors first and then any relays."""
-    from ..files import GraphFile
+def _sign_off(job: Job, outcome: Outcome | None) -> None:
+    """Print the summary, and where the rest is."""
+    from ..monitor.dashboard import PICTURE
 
-    if args.graph:
-        return load_graph(args.graph, args).for_sensors(nodes)
-    if args.positions:
-        return load_positions(args).for_sensors(nodes)
-
-    from ..graphs import complete, random_regular
-
-    n = len(nodes)
-    if n <= _MOST_COMPLETE:
-        edges, kind = complete(n), "a complete graph"
-    else:
-        edges = random_regular(n, _EXPANDER_DEGREE, seed=args.seed)
-        kind = f"an expander (random {_EXPANDER_DEGREE}-regular)"
-    print(f"No --graph given: using {kind} on the {n} sensors.")
-    return GraphFile(nodes, edges.numpy())
+    if outcome is None or outcome.folder is None:
+        return print("The log has no finished row yet, so nothing was written.")
+    print(outcome.replay.summary())
+    files = ", ".join(job.tables.values())
+    if (picture := outcome.folder / PICTURE).exists():
+        files += f" and {picture}"
+    print(printable(f"Wrote {files}" if outcome.wrote else f"No new row; up to date: {files}"))
+    print(f"See the curves: {tensorboard_command(outcome.folder)}")

@@ -8,7 +8,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from .common import limit_threads, make_rule, number, printable
+from .._text import listing, printable
+from ..monitor.job import make_rule
+from .common import number
 from .graph_flags import FAMILIES, SOURCE_HELP, add_graph_source, graph_from_source
 
 if TYPE_CHECKING:
@@ -40,7 +42,8 @@ def run(args: argparse.Namespace) -> None:
     import torch
 
     from ..files import check_outputs
-    from ..graphs.convert import cut_off, listing
+    from ..graphs.convert import cut_off
+    from ..monitor.network import limit_threads
 
     if args.plot is not None and Path(args.plot).suffix.lower() not in (".png", ".svg", ".pdf"):
         raise ValueError(f"{args.plot}: unknown picture format; end it in .png, .svg or .pdf")
@@ -163,7 +166,6 @@ class _Core:
 
     def cut_nodes(self) -> str:
         from ..analysis import cut_nodes
-        from ..graphs.convert import listing
 
         self._require_sparse("cut_nodes", _SPARSE_LINKS if self.undirected else _DIRECTED_CUT_LINKS)
         self.weak = cut_nodes(self.edges, self.n)

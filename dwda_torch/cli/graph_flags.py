@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import argparse
 import math
-import warnings
-from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,8 +11,6 @@ from .common import number
 from .file_flags import add_graph_flags, load_graph
 
 if TYPE_CHECKING:
-    from torch import Tensor
-
     from ..files import GraphFile
 
 FAMILIES = {
@@ -83,47 +79,3 @@ def _degree(family: str, n: int, directed: bool) -> float:
         "erdos-renyi": 2 * math.log(n),
         "geometric": math.pi * math.log(n),
     }.get(family, 0)
-
-
-def links_by_round(graph: GraphFile, loss: float, seed: int) -> Callable[[int], Tensor | None]:
-    """The `edge_index` of each round, after the graph's own losses and a further `loss`."""
-    import torch
-
-    from ..graphs import LinkLoss
-
-    if graph.delivery is None and not loss:
-        return lambda t: None
-    lost = loss if graph.delivery is None else 1 - graph.delivery * (1 - loss)
-    return LinkLoss(torch.from_numpy(graph.edges), lost, seed=seed)
-
-
-def check_rules(graph: GraphFile, rules: Sequence[str]) -> None:
-    """Refuse, before the run and by name, links that Metropolis would meet one way."""
-    if "metropolis" not in rules:
-        return
-    pairs = [tuple(pair) for pair in graph.edges.T.tolist()]
-    chance = dict(
-        zip(pairs, [1] * len(pairs) if graph.delivery is None else graph.delivery, strict=True)
-    )
-    for (sender, receiver), value in chance.items():
-        if chance.get((receiver, sender)) != value:
-            raise ValueError(
-                f"metropolis needs an undirected graph, but the link {graph.names[sender]} -> "
-                f"{graph.names[receiver]} is directed, or delivers unlike its opposite; "
-                "use --rule pushsum"
-            )
-
-
-def warn_if_cut_off(graph: GraphFile) -> None:
-    """Warn once, with the graph's own names, in place of the library's numbers."""
-    import torch
-
-    from ..graphs.convert import cut_off, listing
-
-    warnings.filterwarnings("ignore", message="The graph is not strongly connected")
-    if lost := cut_off(torch.from_numpy(graph.edges), len(graph.names)):
-        warnings.warn(
-            "the network is not strongly connected; these nodes cannot both reach the rest and "
-            f"hear from it: {listing([graph.names[node] for node in lost])}",
-            stacklevel=1,
-        )

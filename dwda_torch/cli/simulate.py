@@ -8,24 +8,10 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from .common import (
-    RULES,
-    add_run_flags,
-    limit_threads,
-    number,
-    printable,
-    table,
-    tensorboard_command,
-)
-from .graph_flags import (
-    FAMILIES,
-    SOURCE_HELP,
-    add_graph_source,
-    check_rules,
-    graph_from_source,
-    links_by_round,
-    warn_if_cut_off,
-)
+from .._text import aligned, printable
+from ..monitor.job import RULES
+from .common import add_run_flags, number, tensorboard_command
+from .graph_flags import FAMILIES, SOURCE_HELP, add_graph_source, graph_from_source
 
 if TYPE_CHECKING:
     from .trial import Trial
@@ -94,14 +80,15 @@ def _compare(args: argparse.Namespace) -> None:
     if args.checkpoint:
         check_outputs([args.checkpoint], [] if args.graph in FAMILIES else [args.graph])
     graph = graph_from_source(args.graph, args)
-    check_rules(graph, args.rule or [])
 
     from ..checkpoint import reading
+    from ..monitor.network import check_rules, limit_threads, links_by_round, warn_if_cut_off
+    from ..monitor.progress import Progress, digest
     from ..reporting import Logger
     from ..sensors import SensorModel
-    from .resume import Progress, digest
     from .trial import Trial, log_against_truth
 
+    check_rules(graph, args.rule or [])
     warn_if_cut_off(graph)
     limit_threads(graph.edges.shape[1])
     n, fault = len(graph.names), args.fault or "jam"
@@ -163,7 +150,7 @@ def _results(trials: dict[str, Trial], papers: list[str]) -> str:
     header = ["rule", "estimate", "error", "regret", "faulty distrusted", "healthy distrusted"]
     rows = [[name, *trial.summary()] for name, trial in trials.items()]
     oracle = ["oracle", *next(iter(trials.values())).oracle(), "", "", ""]
-    lines = [table([header, *rows, oracle]), ""]
+    lines = [aligned([header, *rows, oracle]), ""]
     lines += [
         f"'{name}' is the paper's own method: DOA's weights on gradients, with steps k / sqrt(t)."
         for name in papers
@@ -199,6 +186,6 @@ def _write_sample(args: argparse.Namespace) -> None:
             for sensor, start, end, kind, effect in log.faults
         ]
         print("These faults are in it:\n")
-        print(table([["sensor", "start", "end", "kind", "effect"], *rows]), end="\n\n")
+        print(aligned([["sensor", "start", "end", "kind", "effect"], *rows]), end="\n\n")
     command = shlex.join(["dwda", "estimate", path, "--out", "estimates.csv"])
     print(printable(f"Try: {command}"))

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from ..analysis.regret import Regret
 from ..constraints import Ball
+from ..monitor.job import make_rule
 from ..optim import DWDA
 from ..reporting import Logger
 from ..sensors import Estimator, SensorModel
 from ..sensors.model import THETA_MAX
-from .common import make_rule
 
 _PAPER_LR = 0.25
 # TensorBoard sorts capitals first, so these two charts head its page.

@@ -25,6 +25,6 @@ def dwda(tmp_path, monkeypatch, capsys):
 def no_pictures(monkeypatch):
     """Drawing takes most of a short run's time."""
     monkeypatch.setattr(
-        "dwda_torch.cli.charts.Charts.drawing", lambda self, last=True: lambda: None
+        "dwda_torch.monitor.dashboard.Dashboard.drawing", lambda self, last=True: lambda: None
     )
-    monkeypatch.setattr("dwda_torch.cli.charts.Charts.add", lambda self, rows_due=1: None)
+    monkeypatch.setattr("dwda_torch.monitor.dashboard.Dashboard.add", lambda self, rows_due=1: None)

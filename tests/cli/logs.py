@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-TABLES = ("out.csv", "trust.csv", "cleaned.csv", "events.csv")
-OUTPUTS = "--out {} --trust-out {} --cleaned-out {} --events-out {}".format(*TABLES)
+TABLES = ("out.csv", "trust.csv", "flags.csv", "cleaned.csv", "events.csv")
+OUTPUTS = "--out {} --trust-out {} --flags-out {} --cleaned-out {} --events-out {}".format(*TABLES)
 LONG = "--time time --sensor sensor --value value"
 
 

@@ -27,8 +27,9 @@ def run(dwda):
         status, output, _ = dwda(f"estimate in.csv {OUTPUTS} {flags}")
         assert status == 0
         events = pd.read_csv("events.csv")
-        assert list(events) == ["sensor", "start", "end", "kind", "size"]
+        assert list(events) == ["sensor", "start", "end", "kind", "size", "grade"]
         benign = events["kind"] == "differs"
+        assert (events.pop("grade") == np.where(benign, "suspect", "fail")).all()
         return events[~benign].to_numpy().tolist(), events[benign].to_numpy().tolist(), output
 
     return run

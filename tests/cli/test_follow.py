@@ -14,7 +14,7 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from dwda_torch import cli
-from tests.cli.logs import LONG, OUTPUTS, long_lines, outputs, whole_run, wide_lines
+from tests.cli.logs import LONG, OUTPUTS, TABLES, long_lines, outputs, whole_run, wide_lines
 
 # The child touches only small tensors on one thread, so forking is safe and saves the imports.
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
@@ -42,7 +42,7 @@ class Follower:
 
     def wait_for(self, rows):
         deadline = time.monotonic() + 120
-        while len(outputs()) < 4 or outputs()["cleaned.csv"].count("\n") <= rows:
+        while len(outputs()) < len(TABLES) or outputs()["cleaned.csv"].count("\n") <= rows:
             assert self.process.is_alive(), Path("warned").read_text()
             assert time.monotonic() < deadline
             time.sleep(0.02)

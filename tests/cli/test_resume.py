@@ -1,3 +1,4 @@
+import io
 import multiprocessing
 import os
 import shutil
@@ -14,18 +15,16 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from dwda_torch import cli
-from dwda_torch.cli import resume
+from dwda_torch.monitor import progress
 from dwda_torch.network import Network
+from tests.cli.logs import OUTPUTS, outputs, whole_run, wide_lines
 
 LINES = {
     "simulate": "simulate --size 12 --rounds 50 --link-loss 0.3 --rule trust doa",
     "gradients": "simulate --size 12 --rounds 50 --schedule sqrt --rule doa",
     "estimate": "estimate in.csv --graph links.txt --delivery --out out.csv",
 }
-STORED = {
-    "simulate": "simulate --graph cycle --size 4 --rounds 40 --rule trust",
-    "estimate": "estimate in.csv --out out.csv",
-}
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def stop_in_mid_round(line, signal_number):
@@ -38,13 +37,17 @@ def stop_in_mid_round(line, signal_number):
             os.kill(os.getpid(), signal_number)
 
     Network.exchange = signalling
-    resume.time = SimpleNamespace(monotonic=lambda: next(ticks) / 4)
+    progress.time = SimpleNamespace(monotonic=lambda: next(ticks) / 4)
     sys.exit(cli.main(line.split()))
 
 
 def result(output):
     table = Path("out.csv").read_bytes() if Path("out.csv").exists() else None
     return [line for line in output.splitlines() if "runs" not in line], table
+
+
+def read(text):
+    return pd.read_csv(io.StringIO(text), index_col=0)
 
 
 def curve(root):
@@ -85,22 +88,57 @@ def test_a_stopped_run_ends_as_an_unbroken_one(dwda, inputs, name, signal_number
         assert curve("runs") == curve("whole-runs")
 
 
-@pytest.mark.parametrize("name", ["simulate", "estimate"])
-def test_a_stored_checkpoint_continues(dwda, name):
+def stored(name):
     """The fixtures were stopped in mid-run, and stand for users' files: never write them again."""
+    shutil.copy(FIXTURES / f"{name}.pt", "run.pt")
+    return torch.load("run.pt", weights_only=True)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_simulation_ends_as_an_unbroken_one(dwda, version):
+    line = "simulate --graph cycle --size 4 --rounds 40 --rule trust --checkpoint"
+    before = stored(f"simulate-format-{version}")
+    unbroken, resumed = (dwda(f"{line} {name}")[1] for name in ("whole.pt", "run.pt"))
+    states = before, *(torch.load(name, weights_only=True) for name in ("run.pt", "whole.pt"))
+    assert [state["done"] for state in states] == [30, 40, 40]
+    start, end, expected = (state["state"]["trust"]["x"][1:] for state in states)  # 0 is jammed.
+    # Format 1's first 30 rounds had another judge. 0.11 is the standard error of the oracle.
+    slack = 0.11 if version == 1 else 1e-9
+    assert (end - expected).abs().max() < slack < (start - expected).abs().max()
+    if version == 2:
+        assert result(resumed) == result(unbroken)
+
+
+def test_a_stored_estimate_of_format_1_continues(dwda):
     Path("in.csv").write_text(
         "t,a,b,c\n" + "".join(f"{t},{t},{t + 1},{t % 3}\n" for t in range(40))
     )
-    line = STORED[name]
-    shutil.copy(Path(__file__).parents[1] / "fixtures" / f"{name}-format-1.pt", "run.pt")
-    stored = torch.load("run.pt", weights_only=True)
-    status, output, _ = dwda(f"{line} --checkpoint run.pt")
-    assert (status, stored["done"], torch.load("run.pt", weights_only=True)["done"]) == (0, 30, 40)
-    assert result(dwda(f"{line} --checkpoint run.pt")[1]) == result(output)
-    if name == "estimate":
-        x = pd.read_csv("out.csv", index_col=0).to_numpy()
-        np.testing.assert_allclose(x[:30], stored["state"]["estimates"][:, :, 0], rtol=1e-13)
-        np.testing.assert_allclose(x[30:, 0], np.arange(30.5, 40), atol=1)
+    before = stored("estimate-format-1")
+    assert dwda("estimate in.csv --out out.csv --checkpoint run.pt")[0] == 0
+    assert (before["done"], torch.load("run.pt", weights_only=True)["done"]) == (30, 40)
+    x = pd.read_csv("out.csv", index_col=0).to_numpy()
+    np.testing.assert_allclose(x[:30], before["state"]["estimates"][:, :, 0], rtol=1e-13)
+    np.testing.assert_allclose(x[30:, 0], np.arange(30.5, 40), atol=1)
+
+
+@pytest.mark.usefixtures("no_pictures")
+@pytest.mark.parametrize(("name", "resumes"), [("estimate", "reread"), ("follow", "tail")])
+def test_a_stored_estimate_of_format_2_ends_as_an_unbroken_one(dwda, name, resumes):
+    """It was made after 120 rows, with one fault ended and another under way."""
+    lines = wide_lines(200)
+    expected = {file: read(text) for file, text in whole_run(dwda, lines).items()}
+    Path("log.csv").write_text("".join(lines))
+    state = stored(f"{name}-format-2")["state"]
+    if name == "follow":  # Of the other tables that it had written, it knows only the ends.
+        mark = state["tables"]["ends"]["events_out"][1]
+        Path("events.csv").write_bytes(bytes.fromhex(mark) + b"e,still,open,shift,-20\n")
+    status, output, _ = dwda(f"estimate log.csv {OUTPUTS} --checkpoint run.pt")
+    assert (status, "2 of 5 sensors were distrusted" in output) == (0, True)
+    assert torch.load("run.pt", weights_only=True)["state"]["resumes"] == resumes
+    for file, text in outputs().items():
+        first = 120 if name == "follow" and file != "events.csv" else 0
+        # The judge goes on from the stored records, which an unbroken run need not share.
+        pd.testing.assert_frame_equal(read(text), expected[file][first:], atol=0.1)
 
 
 def test_a_checkpoint_of_another_run_is_refused(dwda, inputs):

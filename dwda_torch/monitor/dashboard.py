@@ -1,18 +1,21 @@
-"""The TensorBoard run and the picture of `dwda estimate`."""
+"""The TensorBoard run and the picture of a check."""
 
-import argparse
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 
 from ..files import atomic_write
 from ..reporting import Logger
-from .common import printable, tensorboard_command
+from ..sensors.events import Event
+from .job import Job, is_path
 from .replay import Replay
 
+PICTURE = "estimates.png"
 _MOST_CURVES = 20
 _DESCRIPTIONS = {
     "Faults": "Which sensors failed, when and how. Click to enlarge; it is also estimates.png.",
@@ -21,21 +24,41 @@ _DESCRIPTIONS = {
 }
 
 
-class Charts:
-    """A run named after the log, in `folder`. Points past the replay's rows are replaced."""
+class Dashboard:
+    """A run named after the log, in `folder`. Points past the replay's rows are replaced.
 
-    def __init__(self, args: argparse.Namespace, replay: Replay, folder: Path) -> None:
-        self._replay, self.folder, self.picture = replay, folder, folder / "estimates.png"
-        stem = re.sub(r"[^\w-]+", "_", Path(args.readings[0]).name.split(".")[0]).strip("_-")
-        name = stem if stem and len(args.readings) == 1 else "readings"
-        self.logger = Logger(
-            folder / name, resume_at=replay.history.done + 1, names=replay.graph.names
-        )
-        # The rows that the curves have reached, and the events that TensorBoard's picture shows.
-        self._step, self._events = replay.history.done, -1
-        self.logger.describe(_DESCRIPTIONS)
-        files = {"readings": ", ".join(args.readings), "graph": args.graph or args.positions}
-        self.logger.settings({**replay.settings, **files})
+    Use it in a `with` block. It writes nothing until it has something to show.
+    """
+
+    def __init__(self, job: Job, replay: Replay, folder: Path) -> None:
+        self._job, self._replay, self.folder = job, replay, folder
+        # The rows that the curves began at and have reached, and the events in their picture.
+        self._start = self._step = replay.history.done
+        self._events = -1
+
+    def __enter__(self) -> "Dashboard":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if "_logger" in vars(self):
+            self._logger.close()
+
+    def flush(self) -> None:
+        if "_logger" in vars(self):
+            self._logger.flush()
+
+    @cached_property
+    def _logger(self) -> Logger:
+        job, replay = self._job, self._replay
+        logs = [_described(source) for source in job.sources]
+        stem = re.sub(r"[^\w-]+", "_", Path(logs[0]).name.split(".")[0]).strip("_-")
+        name = stem if stem and len(logs) == 1 else "readings"
+        logger = Logger(self.folder / name, resume_at=self._start + 1, names=replay.graph.names)
+        logger.describe(_DESCRIPTIONS)
+        graph = job.positions if job.graph is None else _described(job.graph)
+        given = {"strict": job.strict, "readings": ", ".join(logs), "graph": graph}
+        logger.settings({**replay.settings, **given})
+        return logger
 
     def add(self, rows_due: int = 1) -> None:
         """Give each curve a point, if at least this many rows have been run since the last."""
@@ -47,13 +70,13 @@ class Charts:
         if not ready.any():
             return
         time = rows.clock[-1] if rows.clock.dtype.kind == "M" else None
-        self.logger.log(step, estimator, among=ready, time=time)
+        self._logger.log(step, estimator, among=ready, time=time)
         medians = torch.median(estimator.estimates[ready], 0).values.tolist()
         points = {f"estimate/{k}": value for k, value in enumerate(medians)}
         if len(self._replay.nodes) <= _MOST_CURVES:
             least = zip(self._replay.nodes, rows.trust.min(0), strict=True)
             points |= {f"least trust/{name}": value for name, value in least}
-        self.logger.scalars(step, points, time=time)
+        self._logger.scalars(step, points, time=time)
 
     def drawing(self, last: bool = True) -> Callable[[], None]:
         """A function that draws the history as it is now, and that another thread may call.
@@ -65,13 +88,14 @@ class Charts:
         rows = history.rows(first)
         columns = np.unique(owners, return_index=True)[1].tolist()
         events = [
-            e._replace(sensor=columns[e.sensor], start=max(e.start - first, 0), end=e.end - first)
-            for e, _, _ in history.reports() + replay.ongoing()
+            Event(columns[e.sensor], max(e.start - first, 0), e.end - first, *e[3:], e.grade)
+            for e, _, _ in replay.reports()
             if e.end >= first
         ]
         events.sort(key=lambda event: (event.kind == "differs", -event.severity))
         summary, count = replay.summary(), history.ended + len(replay.ongoing())
         news, self._events = last or count != self._events, count
+        logger = self._logger
 
         def draw() -> None:
             from ..reporting.figures import replay_figure
@@ -80,17 +104,15 @@ class Charts:
             figure = replay_figure(
                 rows.clock, rows.values, rows.expected, trust, replay.columns, events
             )
-            with atomic_write(self.picture) as temporary:
+            with atomic_write(self.folder / PICTURE) as temporary:
                 if news:
-                    temporary.write_bytes(self.logger.figure("Faults", figure, step))
-                    self.logger.text("verdicts", summary)
+                    temporary.write_bytes(logger.figure("Faults", figure, step))
+                    logger.text("verdicts", summary)
                 else:
                     figure.savefig(temporary, format="png", dpi="figure")
 
         return draw
 
-    def sign_off(self, tables: Iterable[str]) -> None:
-        """Print the summary, and where the rest is."""
-        print(self._replay.summary())
-        print(printable(f"Wrote {', '.join(tables)} and {self.picture}"))
-        print(f"See the curves: {tensorboard_command(self.folder)}")
+
+def _described(source: Any) -> str:
+    return str(source) if is_path(source) else type(source).__name__

@@ -1,4 +1,4 @@
-"""A command's loop over rounds, with progress, that `--checkpoint` lets it leave and re-enter."""
+"""A loop over rounds, with a progress bar, that a checkpoint lets a run leave and re-enter."""
 
 import signal
 import threading
@@ -16,6 +16,7 @@ from tqdm import tqdm
 from ..checkpoint import FORMAT, checked_format, reading, require_same
 from ..files import atomic_write
 from ..reporting import new_run_folder
+from .job import FilePath
 
 
 class Progress:
@@ -27,13 +28,15 @@ class Progress:
         settings: Everything that decides the result. A checkpoint with others is refused.
     """
 
-    def __init__(self, command: str, path: str | None, settings: dict[str, Any]) -> None:
+    def __init__(self, command: str, path: FilePath | None, settings: dict[str, Any]) -> None:
         self._command, self._path = command, path
         #: How many rounds are done, and the command's state after them.
         self.done = 0
         self.state: Any = None
+        self.format = FORMAT
         self.settings: dict[str, Any] = {}
-        self._folder = ""
+        #: Whether `folder` has made one that the checkpoint does not name.
+        self.has_new_folder, self._folder = False, ""
         if path is not None and Path(path).exists():
             self._load(path)
         self.require(settings)
@@ -50,10 +53,10 @@ class Progress:
         """Set the checkpoint's rounds aside."""
         self.done, self.state, self._folder = 0, None, ""
 
-    def folder(self, root: str) -> Path:
+    def folder(self, root: FilePath) -> Path:
         """The run's own folder: that of its checkpoint, or a new one."""
         if not (self._folder.startswith(self._command) and Path(root, self._folder).is_dir()):
-            self._folder = new_run_folder(root, self._command).name
+            self.has_new_folder, self._folder = True, new_run_folder(root, self._command).name
         return Path(root, self._folder)
 
     def run(self, rounds: int, step: Callable[[int], int | None], state: Callable[[], Any]) -> None:
@@ -62,10 +65,9 @@ class Progress:
         A step that runs several rounds returns their number.
         """
         due = time.monotonic() + 1
-        # A short run, such as a cron job's, shows no bar.
-        bar = tqdm(
-            total=rounds, initial=self.done, unit="round", leave=False, mininterval=0.5, delay=2
-        )
+        # Only a terminal shows the bar, and only for a run that takes a while.
+        style = {"leave": False, "mininterval": 0.5, "delay": 2, "disable": None}
+        bar = tqdm(total=rounds, initial=self.done, unit="round", **style)
         with held_signals(self._path is not None) as interrupted, bar:
             while self.done < rounds:
                 count = step(self.done) or 1
@@ -88,7 +90,7 @@ class Progress:
         with atomic_write(self._path) as temporary, open(temporary, "wb") as file:
             torch.save(saved, file)
 
-    def _load(self, path: str) -> None:
+    def _load(self, path: FilePath) -> None:
         try:
             saved = torch.load(path, weights_only=True)
         except Exception as error:  # torch raises a different type for each kind of damage.
@@ -96,7 +98,7 @@ class Progress:
                 f"{path} is not a readable checkpoint; remove it or name another file"
             ) from error
         with reading():
-            checked_format(saved, f"dwda {self._command}")
+            self.format = checked_format(saved, f"dwda {self._command}")
             self.done, self.state, self.settings = saved["done"], saved["state"], saved["settings"]
             self._folder = Path(saved["folder"]).name
 

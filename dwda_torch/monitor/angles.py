@@ -1,0 +1,56 @@
+"""Notice readings that are directions, which the estimator would average as plain numbers."""
+
+import warnings
+
+import numpy as np
+
+from ..files.tables.names import quoted
+
+# A full turn, in degrees and in radians.
+_TURNS = np.array([[360], [2 * np.pi]])
+# How far, in turns, rounding may take a reading beyond the circle.
+_SLACK = 0.005
+
+
+class AngleWatch:
+    """Warns, once, when two or more columns look like angles.
+
+    Such a column stays within one turn, from zero or around zero. It passes north in steps of
+    nearly a full turn, and those outnumber the steps of two thirds of a turn. In any other
+    quantity, the longer step is the rarer one.
+    """
+
+    def __init__(self, names: list[str]) -> None:
+        self._names, self._warned = names, False
+        self._last, self._low, self._high = np.full((3, len(names)), np.nan)
+        self._full_steps, self._long_steps = np.zeros((2, len(_TURNS), len(names)), np.int64)
+
+    def add(self, values: np.ndarray) -> None:
+        """Take the next rows [rows, columns]."""
+        if self._warned:
+            return
+        self._low = np.fmin(self._low, np.fmin.reduce(values, initial=np.nan))
+        self._high = np.fmax(self._high, np.fmax.reduce(values, initial=np.nan))
+        low, high = self._low / _TURNS, self._high / _TURNS
+        from_zero = (low >= 0) & (high <= 1 + _SLACK)
+        on_circle = from_zero | (np.maximum(-low, high) <= 0.5 + _SLACK)
+        for column in np.flatnonzero(on_circle.any(0)).tolist():
+            self._count_steps(column, values[:, column])
+        angular = (on_circle & (self._full_steps > self._long_steps)).any(0)
+        if angular.sum() >= 2:
+            self._warned = True
+            warnings.warn(
+                f"the readings of {quoted([self._names[i] for i in np.flatnonzero(angular)])} "
+                "look like angles. They are compared as plain numbers, so estimates and verdicts "
+                "are wrong where they wrap around; check their sines and cosines instead",
+                stacklevel=2,
+            )
+
+    def _count_steps(self, column: int, values: np.ndarray) -> None:
+        own = np.append(self._last[column], values[~np.isnan(values)])
+        self._last[column] = own[-1]
+        # A step from or to exactly zero is more often something that was switched on or off.
+        turns = np.abs(np.diff(own))[(own[1:] != 0) & (own[:-1] != 0)] / _TURNS
+        # Two bands of equal width.
+        self._full_steps[:, column] += (turns > 0.8).sum(1)
+        self._long_steps[:, column] += ((turns > 0.6) & (turns <= 0.8)).sum(1)

@@ -1,0 +1,176 @@
+"""`check`, and its results as DataFrames."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .job import FilePath, Job, Listener
+from .start import run
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from .whole import Outcome
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """What `check` found. The first four tables have the log's times as their index.
+
+    Attributes:
+        estimates: Each sensor's estimate of the quantity.
+        trust: Each sensor's trust, from 0 to 1.
+        flags: Each reading's QARTOD flag: 1 pass, 2 not evaluated, 3 suspect, 4 fail, 9 missing.
+        cleaned: The readings, with gaps and failed ones replaced by what was expected.
+        events: A row for each, with the columns sensor, start, end, kind, size and grade.
+        summary: The worst events in a few lines, which is also how a result prints.
+        notes: What was read, assumed or left for next time.
+        folder: That of the TensorBoard run and the picture, if `runs` was given.
+    """
+
+    estimates: pd.DataFrame
+    trust: pd.DataFrame
+    flags: pd.DataFrame
+    cleaned: pd.DataFrame
+    events: pd.DataFrame
+    summary: str
+    notes: list[str]
+    folder: Path | None
+
+    def __repr__(self) -> str:
+        return self.summary
+
+
+def check(
+    source: Any,
+    *,
+    strict: bool = False,
+    sensitivity: float = 1,
+    memory: float | None = None,
+    rule: str = "trust",
+    graph: Any = None,
+    delivery: bool = False,
+    undirected: bool = False,
+    neighbours: bool = False,
+    positions: FilePath | None = None,
+    radius: float | str | None = None,
+    observation: FilePath | None = None,
+    seed: int = 0,
+    checkpoint: FilePath | None = None,
+    runs: FilePath | None = None,
+    **reading: Any,
+) -> Result:
+    """Do what `dwda estimate` does. Each keyword is its flag of that name.
+
+    Nothing is printed, and nothing is written unless `checkpoint` or `runs` asks for it.
+
+    Args:
+        source: A path or a DataFrame, or a list of them.
+        strict: Whether a suspect reading fails too, and so loses trust and is replaced.
+        sensitivity: Above 1 finds smaller faults, and below 1 raises fewer false alarms.
+        memory: Average this many rows; `math.inf` for a constant. None follows every change.
+        rule: "trust", "doa", "uniform", "metropolis" or "pushsum".
+        graph: A file of links, a networkx graph whose nodes are the sensors' names, or an
+            `edge_index` over the sensors in their order. Further nodes relay.
+        delivery, undirected, neighbours: As for `files.read_graph`.
+        positions, radius: As for `files.graph_from_positions`, in place of `graph`.
+        observation: As for `files.read_observation`.
+        seed: Of the lost messages, and of the graph that more than 64 sensors get by default.
+        checkpoint: A file with which a later call, on a log that has grown, runs only the new rows.
+        runs: A folder for the TensorBoard run and the picture.
+        reading: The keywords of `files.read_readings`, such as `time`, `columns` or `every`.
+    """
+    import torch
+
+    notes = _Notes()
+    job = Job(
+        sources=list(source) if isinstance(source, list | tuple) else [source],
+        reading=reading,
+        strict=bool(strict),
+        sensitivity=float(sensitivity),
+        memory=None if memory is None else float(memory),
+        rule=rule,
+        graph=graph,
+        delivery=delivery,
+        undirected=undirected,
+        neighbours=neighbours,
+        positions=positions,
+        radius=radius,
+        observation=observation,
+        seed=int(seed),
+        checkpoint=checkpoint,
+        runs=runs,
+        listener=notes,
+    )
+    threads = torch.get_num_threads()
+    try:
+        outcome = run(job)
+    finally:
+        torch.set_num_threads(threads)
+    if outcome is None:
+        raise ValueError("the log has no finished row yet; wait for one, or drop the checkpoint")
+    return _result(job, outcome, notes.lines)
+
+
+class _Notes(Listener):
+    def __init__(self) -> None:
+        self.lines: list[str] = []
+
+    def note(self, text: str) -> None:
+        self.lines.append(text)
+
+
+def _result(job: Job, outcome: Outcome, notes: list[str]) -> Result:
+    import pandas as pd
+
+    replay, rows = outcome.replay, outcome.replay.history.rows(0)
+    frames = [source for source in job.sources if isinstance(source, pd.DataFrame)]
+    index = _index(job, outcome, frames)
+    # A DataFrame's own labels need not be text.
+    own = {str(label).strip(): label for frame in frames for label in frame.columns}
+    tables = {
+        name: pd.DataFrame(
+            replay.table(name, rows), index, [own.get(c, c) for c in replay.header(name)], copy=True
+        )
+        for name in ("estimates", "trust", "flags", "cleaned")
+    }
+    found = [report.event for report in replay.reports()]
+    events = {
+        "sensor": tables["trust"].columns[[event.sensor for event in found]],
+        "start": index[[event.start for event in found]],
+        "end": index[[event.end for event in found]],
+        "kind": pd.array([event.kind for event in found], str),
+        "size": pd.array([event.size for event in found], float),
+        "grade": pd.array([event.grade for event in found], str),
+    }
+    summary = replay.summary()
+    return Result(
+        **tables, events=pd.DataFrame(events), summary=summary, notes=notes, folder=outcome.folder
+    )
+
+
+def _index(job: Job, outcome: Outcome, frames: list[pd.DataFrame]) -> pd.Index:
+    """The times as pandas has them, so that the results line up with a DataFrame that was given."""
+    import numpy as np
+    import pandas as pd
+
+    from ..files.guess import Options
+
+    assert outcome.readings is not None
+    clock, kind = outcome.replay.history.rows(0).clock, outcome.readings.kind
+    given = frames[0].index if frames else None
+    if kind == "number":
+        whole = (clock == clock.round()).all() and np.abs(clock).max() <= 2**53
+        index = pd.Index(clock.astype(np.int64) if whole else clock)
+    elif kind in ("time of day", "duration"):
+        index = pd.TimedeltaIndex(clock - np.datetime64(0, "us"))
+    elif kind == "zoned":
+        zone = getattr(given, "tz", None) or Options(**job.reading).zone() or "UTC"
+        index = pd.DatetimeIndex(clock, tz="UTC").tz_convert(zone)
+    else:
+        index = pd.DatetimeIndex(clock)
+    if given is not None and len(given) == len(index) and (given == index).all():
+        return given
+    return index.rename(outcome.readings.time_header)

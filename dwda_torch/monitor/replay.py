@@ -1,0 +1,158 @@
+"""Rows of readings run through the `Estimator`."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..files import GraphFile, Readings, read_observation
+from ..sensors import Estimator, Trace
+from ..sensors.events import Event, Tracker
+from .cleaning import NO_RANGE, flagged, kept, within_range
+from .history import History, Report, RowResults
+from .job import Job, make_rule
+from .network import check_rules, limit_threads, links_by_round, network_for, warn_if_cut_off
+from .progress import digest
+from .summary import Summary
+
+# Rows enough for a reading to cross a typical network. Following changes, they add no lag.
+_FOLLOWING_MEMORY = 10
+
+
+class Replay:
+    """One round a row. The graph's first nodes are the sensors; the rest only relay.
+
+    Args:
+        columns: The names of the columns of readings, of which a node may have several.
+    """
+
+    def __init__(self, job: Job, columns: list[str]) -> None:
+        self.columns = self.nodes = columns
+        self.components, self.H = ["x"], np.ones((len(columns), 1, 1))
+        #: From readings [rows, columns] to [rows, n, p].
+        self.arrange = lambda values: values[:, :, None]
+        if job.observation is not None:
+            observation = read_observation(job.observation, columns, **job.text_options)
+            self.nodes, self.components = observation.nodes, observation.components
+            self.H, self.arrange = observation.H, observation.arrange
+        # For each column, its node and its row of that node's H.
+        numbers = self.arrange(np.arange(len(columns), dtype=float)[None])[0]
+        self.slots = np.unravel_index(numbers.argsort(axis=None)[: len(columns)], numbers.shape)
+
+        self.graph = graph = network_for(job, self.nodes)
+        check_rules(graph, [job.rule])
+        limit_threads(graph.edges.shape[1])
+        self._relays = (0, len(graph.names) - len(self.nodes))
+        with warnings.catch_warnings():
+            warn_if_cut_off(graph)
+            self.estimator = _estimator(job, graph, np.pad(self.H, (self._relays, (0, 0), (0, 0))))
+        self._links = None if graph.delivery is None else links_by_round(graph, 0.0, job.seed)
+        self.judged = job.rule == "trust"
+
+        self.history, self._summary = History(), Summary(self.nodes)
+        self._tracker, self._range = Tracker(self.H), NO_RANGE
+        # The times of the rows that the tracker may still name.
+        self._times: dict[int, str] = {}
+        self.settings = {
+            **{name: getattr(job, name) for name in ("rule", "memory", "sensitivity", "seed")},
+            "observation": digest(self.H),
+            "graph": digest(graph.edges, graph.delivery),
+        }
+
+    def advance(self, readings: Readings, start: int, stop: int) -> list[Report]:
+        """Run these rows of `readings` next. Return the events that ended."""
+        done, links, n = self.history.done, self._links, len(self.nodes)
+        z = self.arrange(readings.values[start:stop])
+        if self._relays[1]:
+            z = np.pad(z, ((0, 0), self._relays, (0, 0)), constant_values=np.nan)
+        trace = self.estimator.replay(z, links and (lambda t: links(done + t)))
+        trace = Trace(*(part[:, :n] for part in trace))
+        return self.record(readings, slice(start, stop), trace)
+
+    def record(self, readings: Readings, span: slice, trace: Trace) -> list[Report]:
+        """Take in what the estimator made of these rows. Return the events that ended."""
+        done, times, values = self.history.done, readings.times[span], readings.values[span]
+        z, known = self.arrange(values), self._times
+        trace = trace._replace(estimates=trace.estimates.where(trace.informed, torch.nan))
+
+        def time(row: int) -> str:
+            return times[row - done] if row >= done else known[row]
+
+        def report(event: Event) -> Report:
+            return Report(event, time(event.start), time(event.end))
+
+        reports = [report(event) for event in self._tracker.update(z, trace)]
+        self._times = {row: time(row) for row in self._tracker.rows_in_use()}
+
+        grades, expected = trace.grade.numpy(), trace.expected.numpy()
+        expected = expected[:, self.slots[0], self.slots[1]]
+        flags = flagged(values, grades[:, self.slots[0]], self.judged & ~np.isnan(expected))
+        expected, self._range = within_range(expected, values, flags, self._range)
+        rows = RowResults(
+            np.array(times, object),
+            readings.clock[span],
+            values,
+            expected,
+            trace.estimates.numpy(),
+            trace.trust.numpy(),
+            flags,
+        )
+        self.history.add(rows, reports)
+        self._summary.add(~np.isnan(z).all(2), grades, reports)
+        return reports
+
+    def header(self, table: str) -> list[str]:
+        """The columns of "estimates", "trust", "flags" or "cleaned"."""
+        if table == "estimates" and len(self.components) > 1:
+            return [f"{node}:{part}" for node in self.nodes for part in self.components]
+        return self.nodes if table in ("estimates", "trust") else self.columns
+
+    def table(self, table: str, rows: RowResults) -> np.ndarray:
+        """Such a table's cells [rows, columns]."""
+        if table == "cleaned":
+            return np.where(kept(rows.flags), rows.values, rows.expected)
+        return getattr(rows, table).reshape(len(rows.times), len(self.header(table)))
+
+    def ongoing(self) -> list[Report]:
+        """The events that have not ended."""
+        return [
+            Report(e, self._times[e.start], self._times[e.end]) for e in self._tracker.ongoing()
+        ]
+
+    def reports(self) -> list[Report]:
+        """The events that are not forgotten, in the order in which they ended, and the others."""
+        return self.history.reports() + self.ongoing()
+
+    def summary(self) -> str:
+        return self._summary.text(self.ongoing())
+
+    def state_dict(self, row: int = 0, report: int = 0) -> dict[str, Any]:
+        """A snapshot, with the history from this row and this report on."""
+        return {
+            "columns": self.columns,
+            "estimator": self.estimator.state_dict(),
+            "tracker": self._tracker.state_dict(),
+            "summary": self._summary.state_dict(),
+            "times": self._times,
+            "range": self._range,
+            "history": self.history.state_dict(row, report),
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.estimator.load_state_dict(state["estimator"])
+        self._tracker.load_state_dict(state["tracker"])
+        self._summary.load_state_dict(state["summary"])
+        self.history.load_state_dict(state["history"])
+        self._times, self._range = state["times"], state["range"]
+
+
+def _estimator(job: Job, graph: GraphFile, H: np.ndarray) -> Estimator:
+    return Estimator(
+        graph.edges,
+        H,
+        memory=None if job.memory == np.inf else job.memory or _FOLLOWING_MEMORY,
+        follow_changes=job.memory is None,
+        weights=make_rule(job.rule, job.strict),
+        sensitivity=job.sensitivity,
+    )
