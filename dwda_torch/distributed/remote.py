@@ -82,18 +82,14 @@ class RemoteNetwork(Network):
         return self._exchange.follow_up(rows)
 
     def mix(self, round: Round, name: str, discount: float = 1.0, recycle: bool = False) -> Tensor:
-        rows, own = round.received, self._own[name]
-        recycle = recycle and self._exchange.may_overwrite(own)
+        received, own = round.received, self._own[name]
+        rows = received.unjoined(name) if isinstance(received, Rows) else received[name]
+        out = own if recycle and self._exchange.may_overwrite(own) else None
+        if out is not None and isinstance(rows, tuple) and self.n > 1:  # It is still to be read.
+            spare, self._spare[name] = self._spare.get(name), own
+            out = None if spare is own else spare
         matrix = round.matrix(self.weights_for(round, name, discount))
-        if isinstance(rows, Rows) and rows.are_single(name):
-            return rows.mix_single(name, matrix, in_place=recycle)
-        if isinstance(rows, Rows) and rows.are_large(name):
-            out = self._spare.pop(name, None)
-            if recycle:
-                self._spare[name] = own
-            out = torch.empty_like(own) if out is None or out is own else out
-            return rows.mix_large(name, matrix, out)
-        return self.product(rows[name], matrix, own if recycle else None)
+        return self.product(rows, matrix, out)
 
     def post(self, blocks: Callable[[], Blocks]) -> None:
         self._own = {}

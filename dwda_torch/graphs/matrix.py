@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from . import chunks
+from .pieces import Pieces, pieces_product
 
 # Float32 rows up to this long are summed fastest by the embedding kernel, others by CSR addmm.
 _SHORT_ROW = 4096
@@ -32,10 +33,10 @@ def traced(tensor: Tensor) -> bool:
     return type(tensor) is not Tensor or torch.compiler.is_compiling()
 
 
-def product(y: Tensor, matrix: Matrix, out: Tensor | None = None) -> Tensor:
+def product(y: Tensor | Pieces, matrix: Matrix, out: Tensor | None = None) -> Tensor:
     """P y for y [senders, width], outside autograd. `out`, if given, must not overlap y."""
     offsets, receivers, senders, weights = matrix
-    if traced(y) or traced(weights):
+    if isinstance(y, Tensor) and (traced(y) or traced(weights)):
         messages = y.index_select(0, senders) * weights.to(y.dtype).unsqueeze(1)
         sums = y.new_zeros(offsets.size(0) - 1, y.size(1)).index_add(0, receivers.long(), messages)
         return sums if out is None else out.copy_(sums)
@@ -43,9 +44,11 @@ def product(y: Tensor, matrix: Matrix, out: Tensor | None = None) -> Tensor:
 
 
 def csr_product(
-    y: Tensor, offsets: Tensor, senders: Tensor, weights: Tensor, out: Tensor | None = None
+    y: Tensor | Pieces, offsets: Tensor, senders: Tensor, weights: Tensor, out: Tensor | None = None
 ) -> Tensor:
     """The fused kernel of `product`, which stores no message."""
+    if isinstance(y, tuple):
+        return pieces_product(y, offsets, senders, weights, out)
     n, width = offsets.size(0) - 1, y.size(1)
     if weights.dtype != y.dtype:
         weights = weights.to(y.dtype)

@@ -10,6 +10,7 @@ from torch_geometric.nn import MessagePassing
 from torch_geometric.typing import Adj, OptTensor
 
 from ..graphs.matrix import Matrix, csr_product
+from ..graphs.pieces import Pieces
 from .autograd import constant, differentiable_product
 
 
@@ -46,7 +47,8 @@ class DualMixing(MessagePassing):
         self, y: Tensor, edge_index: Adj, edge_weight: OptTensor = None, into: OptTensor = None
     ) -> Tensor:
         if isinstance(edge_index, Matrix):  # The optimizer's own, which needs no checks.
-            return self.propagate(edge_index.sparse(y.size(0)), y=y, edge_weight=None)
+            senders = sum(map(len, y)) if isinstance(y, tuple) else y.size(0)
+            return self.propagate(edge_index.sparse(senders), y=y, edge_weight=None)
         if into is y:
             raise ValueError("Expected `into` to be another tensor than y, which is still read")
         unsized = isinstance(edge_index, EdgeIndex) and None in edge_index.sparse_size()
@@ -54,8 +56,11 @@ class DualMixing(MessagePassing):
             return self._uncompiled(y, edge_index, edge_weight, into)
         return self._mix(y, edge_index, edge_weight, into)
 
-    def mix(self, y: Tensor, matrix: Matrix, out: OptTensor = None) -> Tensor:
-        """The optimizer's way in: P y without autograd, which may use the memory of `out`."""
+    def mix(self, y: Tensor | Pieces, matrix: Matrix, out: OptTensor = None) -> Tensor:
+        """The optimizer's way in: P y without autograd, which may use the memory of `out`.
+
+        Rows that came in several messages may stay where they lie. Hooks then see y as a tuple.
+        """
         # Module's own way of setting an attribute takes as long as a small product.
         vars(self)["_out"] = out
         try:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...graphs.links import Links
-from ...graphs.matrix import Matrix
+from ...graphs.pieces import Pieces
 from .messages import Blocks, Message
 from .partition import Partition
 
@@ -36,42 +36,11 @@ class Rows(Mapping[str, Tensor]):
     def __len__(self) -> int:
         return len(self._pieces)
 
-    def are_single(self, name: str) -> bool:
-        """Whether each piece is one row."""
-        return all(piece.size(0) == 1 for piece in self._pieces[name])
-
-    def are_large(self, name: str) -> bool:
-        return name not in self._tables and self._pieces[name][0].numel() >= LARGE
-
-    def mix_single(self, name: str, matrix: Matrix, in_place: bool) -> Tensor:
-        """P @ block, where each piece's matrix is a number and a sparse kernel only costs time."""
-        own, *others = self._pieces[name]
-        shares = [0.0] * (1 + len(others))
-        for row, weight in zip(matrix.senders.tolist(), matrix.weights.tolist(), strict=True):
-            shares[row] += weight
-        terms = [term for term in zip(others, shares[1:], strict=True) if term[1]]
-        out = own if in_place else torch.empty_like(own)
-        if terms and shares[0] + terms[0][1] == 1:  # One pass over memory fewer.
-            torch.lerp(own, *terms.pop(0), out=out)
-        else:
-            torch.mul(own, shares[0], out=out)
-        for row, weight in terms:
-            out.add_(row, alpha=weight)
-        return out
-
-    def mix_large(self, name: str, matrix: Matrix, out: Tensor) -> Tensor:
-        """P @ block as a sum of one product a piece, each with the links from that piece."""
-        offsets, _, source, weights = matrix
-        start = 0
-        for piece in self._pieces[name]:
-            end = start + len(piece)
-            places = ((source >= start) & (source < end) & (weights != 0)).nonzero()[:, 0]
-            bounds = torch.searchsorted(places, offsets).to(source.dtype)
-            entries = bounds, source[places] - start, weights[places].to(out.dtype)
-            part = torch.sparse_csr_tensor(*entries, (len(out), len(piece)), check_invariants=False)
-            torch.addmm(out, part, piece, beta=1 if start else 0, out=out)
-            start = end
-        return out
+    def unjoined(self, name: str) -> Tensor | Pieces:
+        """The block in its pieces where they are faster to mix so, and else as a table."""
+        pieces = self._pieces[name]
+        large = name not in self._tables and pieces[0].numel() >= LARGE
+        return tuple(pieces) if large or all(len(piece) == 1 for piece in pieces) else self[name]
 
 
 def senders(message: Message) -> np.ndarray:
