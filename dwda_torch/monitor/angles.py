@@ -36,7 +36,10 @@ class AngleWatch:
         on_circle = from_zero | (np.maximum(-low, high) <= 0.5 + _SLACK)
         for column in np.flatnonzero(on_circle.any(0)).tolist():
             self._count_steps(column, values[:, column])
-        angular = (on_circle & (self._full_steps > self._long_steps)).any(0)
+        full, long = self._full_steps * on_circle, self._long_steps * on_circle
+        # Over all columns, the excess must be twice what chance would give.
+        beyond_chance = (full - long).sum(1) > 2 * np.sqrt((full + long).sum(1))
+        angular = (full > long)[beyond_chance].any(0)
         if angular.sum() >= 2:
             self._warned = True
             warnings.warn(
