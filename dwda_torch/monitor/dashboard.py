@@ -18,7 +18,7 @@ from .replay import Replay
 PICTURE = "estimates.png"
 _MOST_CURVES = 20
 _DESCRIPTIONS = {
-    "Faults": "Which sensors failed, when and how. Click to enlarge; it is also estimates.png.",
+    "Faults": "Which sensors failed, when and how: the worst only. estimates.png shows more.",
     "estimate": "The median of the sensors' estimates. The Wall axis shows the readings' times.",
     "least trust": "A sensor's lowest trust since the last point. Below 0.5 it is distrusted.",
 }
@@ -92,24 +92,23 @@ class Dashboard:
             for e, _, _ in replay.reports()
             if e.end >= first
         ]
-        events.sort(key=lambda event: (event.kind == "differs", -event.severity))
         summary, count = replay.summary(), history.ended + len(replay.ongoing())
         news, self._events = last or count != self._events, count
         logger = self._logger
 
         def draw() -> None:
-            from ..reporting.figures import replay_figure
+            from ..reporting.faults_figure import FaultsFigure
 
             trust = np.where(np.isnan(rows.values), np.nan, rows.trust[:, owners])
-            figure = replay_figure(
-                rows.clock, rows.values, rows.expected, trust, replay.columns, events
-            )
+            log = rows.clock, rows.values, rows.expected, trust
+            whole, timeline, panels = FaultsFigure(*log, replay.columns, events).images()
             with atomic_write(self.folder / PICTURE) as temporary:
-                if news:
-                    temporary.write_bytes(logger.figure("Faults", figure, step))
-                    logger.text("verdicts", summary)
-                else:
-                    figure.savefig(temporary, format="png", dpi="figure")
+                whole.save(temporary, "png")
+            if news:
+                logger.image("Faults", timeline, step)
+                for letter, panel in panels.items():
+                    logger.image(f"Faults/{letter}", panel, step)
+                logger.text("verdicts", summary)
 
         return draw
 

@@ -5,7 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 # A word with the separators after it. Each character of a script without spaces is a word.
 _WORD = re.compile(r"(?:\d+|[A-Z]*[a-z]+|[A-Z]+|[^\W\d_\u2e80-\uffff]+|.)[\W_]*")
@@ -38,6 +38,14 @@ def labels(names: Sequence[str], width: int) -> list[Label]:
         plain = drawable and alike[text] == 1 and not re.match(r"#\d|$", text)
         result.append(Label(text if plain else f"#{place} {text}".strip(), font))
     return result
+
+
+def lettering(label: Label, size: float) -> dict[str, Any]:
+    """The arguments with which matplotlib draws a label as it is."""
+    from matplotlib.font_manager import FontProperties
+
+    font = FontProperties(fname=label.font, size=size)
+    return {"fontproperties": font, "parse_math": False, "usetex": False}
 
 
 def _one_line(name: str) -> str:

@@ -15,11 +15,12 @@ import torch
 from torch import Tensor
 
 from ..sensors import Estimator
-from .picture import network_picture
+from .weights_image import weights_image
 from .writer import Time, Writer
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from PIL.Image import Image
 
     # These load PyG, which takes longer than the rest of `dwda estimate` on a small log.
     from ..analysis.regret import Regret
@@ -144,6 +145,12 @@ class Logger:
         self._writer.image(tag, png.getvalue(), step, None)
         return png.getvalue()
 
+    def image(self, tag: str, image: Image, step: int = 0, *, time: Time = None) -> None:
+        """Add a Pillow image."""
+        png = io.BytesIO()
+        image.save(png, "png")
+        self._writer.image(tag, png.getvalue(), step, time)
+
     def describe(self, descriptions: Mapping[str, str]) -> None:
         """Explain charts before they start, in Markdown, by their tag or its part before a "/"."""
         self._writer.descriptions.update(descriptions)
@@ -168,9 +175,8 @@ class Logger:
             if last is not None:
                 step, time, matrix, trust = last
                 if matrix.size(0) == matrix.size(1):  # One process of several knows only its rows.
-                    png = io.BytesIO()
-                    network_picture(matrix, trust, self._names).save(png, "png")
-                    self._writer.image("network", png.getvalue(), step, time)
+                    image = weights_image(matrix, trust, self._names)
+                    self.image("network", image, step, time=time)
         finally:
             self._writer.close()
 

@@ -7,10 +7,11 @@ import torch
 from matplotlib import dates
 
 from dwda_torch.reporting import labels as labelling
-from dwda_torch.reporting.figures import network_figure, replay_figure
+from dwda_torch.reporting.faults_figure import FaultsFigure
+from dwda_torch.reporting.graph_figure import graph_figure
 from dwda_torch.reporting.labels import labels
-from dwda_torch.reporting.picture import network_picture
 from dwda_torch.reporting.series import line, stretches
+from dwda_torch.reporting.weights_image import weights_image
 from dwda_torch.sensors.events import Event
 
 # A missing glyph is a warning.
@@ -34,7 +35,7 @@ def test_names_stay_short_apart_and_drawable(fonts, monkeypatch):
     assert max(map(len, texts)) <= 24
     assert "1_room_2" in texts[5]
     assert texts[12] == "#13 Süd"
-    network_figure(torch.tensor([[0], [1]]), len(NAMES), names=NAMES).savefig(io.BytesIO())
+    graph_figure(torch.tensor([[0], [1]]), len(NAMES), names=NAMES).savefig(io.BytesIO())
 
 
 def test_a_name_that_some_font_has_is_left_as_it_is():
@@ -62,7 +63,7 @@ def test_stretches_end_at_a_gap():
 def drawn(z, events=(), clock=None):
     clock = np.arange(len(z)) if clock is None else clock
     names = [f"sensor {k}" for k in range(z.shape[1])]
-    figure = replay_figure(clock, z, np.full_like(z, 0.5), np.ones_like(z), names, events)
+    figure = FaultsFigure(clock, z, np.full_like(z, 0.5), np.ones_like(z), names, events).figure
     figure.draw_without_rendering()
     return figure
 
@@ -83,7 +84,7 @@ def test_unsynchronised_readings_are_drawn_on_their_times():
 
 
 def test_of_500_sensors_the_worst_are_named_and_each_gets_a_panel():
-    events = [Event(499, k, k, "spike", 9.0) for k in range(10)]
+    events = [Event(499, k, k, "spike", 90.0) for k in range(10)]
     events += [Event(sensor, 20, 30, "frozen", 1.0) for sensor in range(400, 300, -1)]
     figure = drawn(np.random.default_rng(0).normal(size=(40, 500)), events)
     worst = [f"sensor {k}" for k in (499, 400, 399, 398, 397, 396)]
@@ -93,6 +94,38 @@ def test_of_500_sensors_the_worst_are_named_and_each_gets_a_panel():
     assert "101 of 500" in figure.get_suptitle()
     boxes = [tick.get_window_extent() for tick in ticks]
     assert not any(a.overlaps(b) for a, b in combinations(boxes, 2))
+
+
+def test_fails_come_before_suspects_however_small():
+    events = [
+        *(Event(sensor, 5, 9, "changed", 99.0, "suspect") for sensor in range(4)),
+        Event(0, 10, 39, "differs", 50.0),
+        Event(1, 10, 39, "drift", 9.0, "suspect"),
+        Event(2, 20, 25, "drift", 0.1, "fail"),
+    ]
+    figure = drawn(np.zeros((40, 4)), events, np.r_[30:40, 0:30])  # The clock was set back.
+    timeline, _, *panels = figure.axes
+    assert figure.get_suptitle() == "Faults in 1 of 4 sensors; 1 more suspect"
+    assert [tick.get_text()[-1] for tick in timeline.get_yticklabels()] == [*"2103"]
+    titles = [panel.get_title("left") for panel in panels]
+    assert titles == ["A: sensor 2", "B, suspect: sensor 1", "C: sensor 0"]
+    suspect, fail = (bars.get_paths()[0].get_extents().height for bars in timeline.collections[-2:])
+    assert 2 * suspect < fail
+    assert "field changed" in [text.get_text() for text in timeline.get_legend().texts]
+
+
+def test_a_card_holds_its_panel_with_all_its_words():
+    z = np.random.default_rng(0).normal(-1000, 1, size=(500, 6))
+    clock = np.datetime64("2024-03-20") + np.arange(500) * np.timedelta64(1, "h")
+    events = [Event(k, 70, 90, "frozen", -0.00123, "suspect") for k in range(6)]
+    faults = FaultsFigure(
+        clock, z, z, np.ones_like(z), [f"{k} north campus, floor 3 lab" for k in range(6)], events
+    )
+    whole, timeline, cards = faults.images()
+    assert {card.size for card in (timeline, *cards.values())} == {(380, 214)}
+    top = round(whole.height - faults.figure.axes[2].get_tightbbox().y1) - 5
+    ink = [(np.array(image.convert("L")) < 128) for image in (whole, *cards.values())]
+    assert ink[0][top:].sum() == sum(card.sum() for card in ink[1:]) > 0
 
 
 def test_a_wild_reading_neither_flattens_the_others_nor_passes_for_a_mild_one():
@@ -113,5 +146,5 @@ def test_odd_logs_are_drawn(column):
 def test_the_half_link_at_an_agent_shows_the_weight_that_it_gives():
     # Agent 0, at the top, listens to agent 1, which all but ignores it.
     matrix = torch.tensor([[0.1, 0.9], [0.05, 0.95]]).to_sparse()
-    ink = 255 - np.array(network_picture(matrix, torch.ones(2)).convert("L"), dtype=float)
+    ink = 255 - np.array(weights_image(matrix, torch.ones(2)).convert("L"), dtype=float)
     assert ink[300].sum() > 5 * ink[420].sum() > 0

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
-import networkx as nx
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
+from .graph_layout import layout
 from .labels import Label, labels
 
 _MOST_AGENTS, _MOST_LINKS, _MOST_NAMES, _NAME_WIDTH = 400, 5000, 100, 16
@@ -25,9 +25,7 @@ _TRUSTED, _DISTRUSTED = np.array([31, 119, 180]), np.array([230, 85, 13])
 _LINK, _WEAK_LINK = (110, 110, 110), (244, 170, 150)
 
 
-def network_picture(
-    matrix: Tensor, trust: Tensor, names: Sequence[str] | None = None
-) -> Image.Image:
+def weights_image(matrix: Tensor, trust: Tensor, names: Sequence[str] | None = None) -> Image.Image:
     """A sparse mixing matrix, whose rows are receivers, and the agents' trust."""
     receiver, sender = matrix.indices().cpu().numpy()
     weight, level = (x.detach().cpu().double().numpy() for x in (matrix.values(), trust))
@@ -60,23 +58,6 @@ def network_picture(
     parts = [f"{len(shown)} of {len(level):,} agents"] * (len(shown) < len(level))
     _legend(draw, even, parts + [f"one link in {stride}"] * (stride > 1))
     return image.reduce(2)
-
-
-@lru_cache(maxsize=1)
-def layout(n: int, links: frozenset[tuple[int, int]]) -> np.ndarray:
-    """Places [n, 2] in [-1, 1] that put linked agents near each other."""
-    graph = nx.empty_graph(n)
-    graph.add_edges_from(sorted(links))
-    if nx.density(graph) > 0.5:  # Springs would pile up agents that are nearly all linked.
-        angles = 2 * np.pi * np.arange(n) / n
-        return np.stack([np.sin(angles), -np.cos(angles)], axis=1)
-    places = nx.spring_layout(graph, seed=0)
-    spread = np.array([places[agent] for agent in range(n)])
-    # Springs fling a lone agent far out, which would squeeze all others into a dot.
-    spread -= np.median(spread, axis=0)
-    reach = np.linalg.norm(spread, axis=1, keepdims=True)
-    edge = min(reach.max(), 1.5 * np.quantile(reach, 0.75))
-    return spread / np.maximum(reach, edge).clip(min=1e-9)
 
 
 def _nearby(receiver: np.ndarray, sender: np.ndarray, n: int, centre: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The plots that can be made of a log of readings, each on axes that the caller places."""
+"""The parts of the figure of a log's faults, each drawn on axes that the caller places."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib import dates
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
-from matplotlib.font_manager import FontProperties
+from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from .labels import Label
+from .labels import Label, lettering
 from .series import line, stretches
 
 if TYPE_CHECKING:
@@ -24,25 +25,22 @@ _COLOURS = {
     "frozen": "#0072b2",
     "differs": "#a6cee3",
     "spike": "#b5368f",
+    "changed": "#cab2d6",
 }
 _TRUSTED, _DISTRUSTED = "0.88", "0.35"
 # How many points a line has across the whole log, and around one event.
 _WIDE, _NARROW = 800, 200
 # The least number of readings shown on each side of an event.
 _CONTEXT = 25
-# Half the height of a bar, in rows.
-_BAR = 0.36
-
-
-def lettering(label: Label, size: float) -> dict[str, Any]:
-    """The arguments with which matplotlib draws a label as it is."""
-    font = FontProperties(fname=label.font, size=size)
-    return {"fontproperties": font, "parse_math": False, "usetex": False}
+# Half the height of a bar, in rows. That of a suspect event is thin.
+_BAR, _THIN_BAR = 0.36, 0.11
+# The kinds that are no fault of the sensor.
+NO_FAULTS = ("differs", "changed")
 
 
 @dataclass
 class Log:
-    """A clock [rows], and readings, expected readings and trust [rows, n]."""
+    """A clock [rows], as datetime64 or numbers; readings, expected readings and trust [rows, n]."""
 
     clock: np.ndarray
     readings: np.ndarray
@@ -54,40 +52,32 @@ class Log:
         self.dated = self.clock.dtype.kind == "M"
         self.times = dates.date2num(self.clock) if self.dated else self.clock.astype(float)
 
-    def draw_timeline(self, axes: Axes, sensors: list[int], events: Sequence["Event"]) -> None:
-        """A row for each of `sensors`: when it reported, was distrusted, and had each event."""
-        bars: dict[str, list[tuple[float, float, int]]] = {
-            kind: [] for kind in ("trusted", "differs", "distrusted", *_COLOURS)
-        }
-        distrusted = self.trust[:, sensors] < 0.5
-        for event in events:
-            if event.sensor in sensors:
-                row = sensors.index(event.sensor)
-                span = self.times[event.start], self.times[event.end], row
-                bars.setdefault(event.kind, []).append(span)
-                distrusted[event.start : event.end + 1, row] &= event.kind == "differs"
-        for row, sensor in enumerate(sensors):
-            own = ~np.isnan(self.readings[:, sensor])
-            for name, holds in (("trusted", own[own]), ("distrusted", distrusted[own, row])):
-                bars[name] += [(a, b, row) for a, b in stretches(self.times[own], holds, _WIDE)]
-        keys = []
-        for name, spans in bars.items():
+    def draw_timeline(
+        self, axes: Axes, sensors: list[int], events: Sequence["Event"], ticks: int
+    ) -> list[Artist]:
+        """A row for each of `sensors`: when it reported, was distrusted, and had each event.
+
+        Returns the keys of a legend.
+        """
+        keys: dict[str, Artist] = {}
+        for (name, thin), spans in self._bars(sensors, events).items():
             colour = {"trusted": _TRUSTED, **_COLOURS}.get(name, _DISTRUSTED)
+            half = _THIN_BAR if thin else _BAR
             boxes = [
-                [(a, y - _BAR), (b, y - _BAR), (b, y + _BAR), (a, y + _BAR)] for a, b, y in spans
+                [(a, y - half), (b, y - half), (b, y + half), (a, y + half)] for a, b, y in spans
             ]
             axes.add_collection(PolyCollection(boxes, color=colour, linewidth=1.2))
-            keys += [Patch(color=colour, label=name)] if spans else []
-        keys.append(Patch(facecolor="white", edgecolor="0.7", label="no reading"))
-        style = {"frameon": False, "fontsize": 9, "borderaxespad": 0.1, "handlelength": 1.2}
-        axes.legend(handles=keys, ncols=len(keys), loc="lower left", bbox_to_anchor=(0, 1), **style)
+            keys[name] = Patch(color=colour, label="field changed" if name == "changed" else name)
+        if any(map(is_suspect, events)):
+            keys["suspect"] = Line2D([], [], color=_DISTRUSTED, lw=3, label="thin: suspect")
         axes.set_yticks(range(len(sensors)), [self.names[sensor].text for sensor in sensors])
         for tick, sensor in zip(axes.get_yticklabels(), sensors, strict=True):
             tick.set(**lettering(self.names[sensor], 9))
         axes.set_ylim(len(sensors) - 0.4, -0.6)
-        self._time_axis(axes, 0, len(self.times) - 1, ticks=10)
-        axes.tick_params(left=False, labelbottom=False)
+        self._time_axis(axes, 0, len(self.times) - 1, ticks)
+        axes.tick_params(left=False)
         axes.xaxis.get_offset_text().set_visible(False)
+        return list(keys.values())
 
     def mark(self, timeline: Axes, row: int, event: "Event", text: str) -> None:
         """Put a badge on an event of the timeline."""
@@ -120,7 +110,7 @@ class Log:
         axes.set_title(title, loc="left", size=10, y=1)
         self._time_axis(axes, 0, len(self.times) - 1, ticks=10)
 
-    def draw_event(self, axes: Axes, event: "Event", prefix: str = "") -> None:
+    def draw_event(self, axes: Axes, event: "Event", letter: str) -> None:
         """One sensor's readings against what was expected of it, around an event."""
         own = np.flatnonzero(~np.isnan(self.readings[:, event.sensor]))
         first, last = np.searchsorted(own, [event.start, event.end + 1])
@@ -139,11 +129,35 @@ class Log:
         axes.axvspan(start, end, color="0.92", linewidth=2, zorder=0)
         self._time_axis(axes, rows.min(initial=event.start), rows.max(initial=event.end), ticks=5)
         label = self.names[event.sensor]
-        axes.set_title(prefix + label.text, loc="left", y=1, pad=20, **lettering(label, 11))
+        title = f"{letter}{', suspect' * is_suspect(event)}: {label.text}"
+        axes.set_title(title, loc="left", y=1, pad=20, **lettering(label, 10))
         size = f", size {event.size:.3g}" if np.isfinite(event.size) else ""
         note = f"{event.kind}{size}, {self._when(event)}"
         axes.annotate(note, (0, 1), (0, 6), "axes fraction", "offset points", size=8.5)
         axes.legend(fontsize=7.5, handlelength=1.2, labelspacing=0.2, framealpha=0.7)
+
+    def _bars(
+        self, sensors: list[int], events: Sequence["Event"]
+    ) -> dict[tuple[str, bool], list[tuple[float, float, int]]]:
+        """The start, end and row of the timeline's bars, by name and thinness. Fails come last."""
+        faults = [kind for kind in _COLOURS if kind not in NO_FAULTS]
+        layers = [(name, False) for name in ("trusted", *NO_FAULTS)]
+        layers += [(kind, True) for kind in faults]
+        layers += [(name, False) for name in ("distrusted", *faults)]
+        bars: dict[tuple[str, bool], list[tuple[float, float, int]]] = {key: [] for key in layers}
+        distrusted = self.trust[:, sensors] < 0.5
+        for event in events:
+            if event.sensor in sensors:
+                row = sensors.index(event.sensor)
+                span = self.times[event.start], self.times[event.end], row
+                bars.setdefault((event.kind, is_suspect(event)), []).append(span)
+                distrusted[event.start : event.end + 1, row] &= event.grade != "fail"
+        for row, sensor in enumerate(sensors):
+            own = ~np.isnan(self.readings[:, sensor])
+            for name, holds in (("trusted", own[own]), ("distrusted", distrusted[own, row])):
+                spans = stretches(self.times[own], holds, _WIDE)
+                bars[name, False] += [(a, b, row) for a, b in spans]
+        return {key: spans for key, spans in bars.items() if spans}
 
     def _when(self, event: "Event") -> str:
         start = self.clock[event.start]
@@ -168,6 +182,11 @@ class Log:
             axes.xaxis.set_major_formatter(formatter)
         else:
             axes.locator_params("x", nbins=ticks)
+
+
+def is_suspect(event: "Event") -> bool:
+    """Whether it may be a fault, though its readings were kept."""
+    return event.grade == "suspect" and event.kind not in NO_FAULTS
 
 
 def _colour(event: "Event") -> str:
