@@ -1,17 +1,28 @@
-"""From the graphs users have to one checked `edge_index`."""
+"""From the graphs users have to one checked `edge_index`.
 
+In this package networkx and SciPy load when needed, since they take as long as a small run.
+"""
+
+from __future__ import annotations
+
+import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import networkx as nx
 import numpy as np
 import torch
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from .._text import listing as listing
+
+if TYPE_CHECKING:
+    import networkx as nx
+    from scipy.sparse import csr_array
+
+
+def is_networkx(graph: Any) -> bool:
+    return "networkx" in sys.modules and isinstance(graph, sys.modules["networkx"].Graph)
 
 
 def as_edge_index(graph: Any, n: int | None = None) -> tuple[Tensor, int]:
@@ -29,7 +40,7 @@ def as_edge_index(graph: Any, n: int | None = None) -> tuple[Tensor, int]:
             stacklevel=4,
         )
     size = None
-    if isinstance(graph, nx.Graph):
+    if is_networkx(graph):
         size, graph = len(graph), _networkx_edges(graph)
     elif hasattr(graph, "edge_index"):
         # Without a stated size PyG guesses one from the links, which misses a lone last agent.
@@ -86,19 +97,28 @@ def disjoint_union(graphs: Sequence[Tensor], n: int) -> Tensor:
 
 def adjacency(edge_index: Tensor, n: int) -> csr_array:
     """The SciPy matrix with a one at [sender, receiver]."""
+    from scipy.sparse import csr_array
+
     sender, receiver = edge_index.cpu().numpy().astype(np.int32)
     return csr_array((np.ones(len(sender), dtype=bool), (sender, receiver)), shape=(n, n))
 
 
 def cut_off(edge_index: Tensor, n: int) -> list[int]:
     """The agents outside the largest strongly connected component."""
+    sender, receiver = edge_index.cpu().numpy()
+    heard, hearing = sender[receiver == 0], receiver[sender == 0]
+    if len(np.union1d(heard, 0)) == len(np.union1d(hearing, 0)) == n:  # Agent 0 joins them all.
+        return []
+
+    from scipy.sparse.csgraph import connected_components
+
     _, component = connected_components(adjacency(edge_index, n), connection="strong")
     sizes = np.bincount(component)[component]
     return np.flatnonzero(component != component[sizes.argmax()]).tolist()
 
 
 def _is_weighted(graph: Any) -> bool:
-    if isinstance(graph, nx.Graph):
+    if is_networkx(graph):
         return any(weight != 1 for *_, weight in graph.edges(data="weight", default=1))
     found = [getattr(graph, name, None) for name in ("edge_weight", "edge_attr", "weight")]
     # Several numbers a link are features, not weights.

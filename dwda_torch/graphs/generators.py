@@ -8,10 +8,8 @@ import math
 import random
 from collections.abc import Callable
 
-import networkx as nx
 import numpy as np
 import torch
-from scipy.spatial import KDTree
 from torch import Tensor
 
 from .convert import as_edge_index, cut_off
@@ -62,12 +60,16 @@ def exponential(n: int, *, directed: bool = False) -> Tensor:
 
 def random_tree(n: int, *, directed: bool = False, seed: int = 0) -> Tensor:
     """A tree drawn uniformly from all labelled trees."""
+    import networkx as nx
+
     tree = nx.random_labeled_tree(len(_agents(n)), seed=seed)
     return as_edge_index(nx.bfs_tree(tree, 0) if directed else tree)[0]
 
 
 def random_regular(n: int, degree: int = 4, *, directed: bool = False, seed: int = 0) -> Tensor:
     """Every agent hears `degree` others and is heard by as many."""
+    import networkx as nx
+
     total = 2 * degree if directed else degree
     if not 0 < total < n or n * total % 2:
         raise ValueError(
@@ -87,6 +89,8 @@ def random_regular(n: int, degree: int = 4, *, directed: bool = False, seed: int
 
 def erdos_renyi(n: int, p: float | None = None, *, directed: bool = False, seed: int = 0) -> Tensor:
     """Each link is there with probability `p`; by default twice the connectivity threshold."""
+    import networkx as nx
+
     _agents(n)
     chance = min(1.0, 2 * math.log(n) / n) if p is None else p
     if not 0 <= chance <= 1:
@@ -120,6 +124,8 @@ def geometric(
 
 def in_range(positions: np.ndarray, ranges: np.ndarray) -> Tensor:
     """The links from each agent to those within its range."""
+    from scipy.spatial import KDTree
+
     pairs = KDTree(positions).query_pairs(ranges.max(), output_type="ndarray").T
     pairs = np.concatenate([pairs, pairs[::-1]], axis=1)
     distance = np.linalg.norm(positions[pairs[0]] - positions[pairs[1]], axis=1)

@@ -7,12 +7,11 @@ on the seed and t alone, so a resumed run and every process of a distributed one
 from collections.abc import Callable
 from typing import Any
 
-import networkx as nx
 import numpy as np
 import torch
 from torch import Tensor
 
-from .convert import as_edge_index, checked_edges
+from .convert import as_edge_index, checked_edges, is_networkx
 from .generators import in_range
 
 Schedule = Callable[[int], Any]
@@ -41,7 +40,7 @@ class LinkLoss:
     def __init__(
         self, edge_index: Any, loss: Any, *, symmetric: bool | None = None, seed: int = 0
     ) -> None:
-        whole = isinstance(edge_index, nx.Graph) or hasattr(edge_index, "edge_index")
+        whole = is_networkx(edge_index) or hasattr(edge_index, "edge_index")
         edges = as_edge_index(edge_index)[0] if whole else checked_edges(edge_index, None)
         chance = torch.as_tensor(loss, dtype=torch.float64).cpu().numpy()
         if chance.shape not in ((), (edges.size(1),)):

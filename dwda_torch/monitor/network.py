@@ -10,7 +10,7 @@ from torch import Tensor
 from .._text import listing
 from ..files import GraphFile, graph_from_positions, read_graph
 from ..graphs import LinkLoss, as_edge_index, complete, random_regular
-from ..graphs.convert import cut_off
+from ..graphs.convert import cut_off, is_networkx
 from .job import Job, is_path
 
 _MOST_COMPLETE, _EXPANDER_DEGREE = 64, 16
@@ -38,9 +38,9 @@ def network_for(job: Job, sensors: list[str]) -> GraphFile:
 
 def _named(graph: Any, sensors: list[str]) -> GraphFile:
     """A networkx graph names its nodes. Any other numbers the sensors, and then its relays."""
-    import networkx as nx
+    if is_networkx(graph):
+        import networkx as nx
 
-    if isinstance(graph, nx.Graph):
         edges, _ = as_edge_index(nx.convert_node_labels_to_integers(graph))
         return GraphFile([str(node) for node in graph], edges.numpy()).for_sensors(sensors)
     edges, n = as_edge_index(graph)

@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -113,3 +115,14 @@ def test_the_labs_own_format(dwda, real_data):
     assert dwda(f"estimate {files} {flags}")[0] == 0
     assert read("out.csv").max(axis=None) < 35
     assert read("trust.csv")["18"].iloc[-1] < 0.5
+
+
+def test_a_plain_run_loads_no_library_that_it_does_not_need(dwda, table):
+    code = (
+        "import sys; from dwda_torch.cli import main\n"
+        "main('estimate in.csv --out out.csv'.split())\n"
+        "slow = {'torch_geometric', 'torch._dynamo', 'networkx', 'scipy.sparse'}\n"
+        "print(*slow & set(sys.modules))"
+    )
+    done = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True)
+    assert ("Wrote out.csv" in done.stdout, done.stdout.splitlines()[-1]) == (True, "")
