@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .job import FilePath, Job, Listener
+from .job import FilePath, Job, Listener, is_path
 from .start import run
 
 if TYPE_CHECKING:
@@ -86,7 +87,7 @@ def check(
 
     notes = _Notes()
     job = Job(
-        sources=list(source) if isinstance(source, list | tuple) else [source],
+        sources=_sources(source),
         reading=reading,
         strict=bool(strict),
         sensitivity=float(sensitivity),
@@ -112,6 +113,20 @@ def check(
     if outcome is None:
         raise ValueError("the log has no finished row yet; wait for one, or drop the checkpoint")
     return _result(job, outcome, notes.lines)
+
+
+def _sources(source: Any) -> list[Any]:
+    import pandas as pd
+
+    several = isinstance(source, list | tuple | Iterator)
+    sources = list(source) if several else [source]
+    for one in sources:
+        if not (is_path(one) or isinstance(one, pd.DataFrame)):
+            raise TypeError(
+                f"Expected a path or a DataFrame, or a list of them (got {type(one).__name__}); "
+                "pandas.DataFrame(...) makes one of an array with a column for each sensor"
+            )
+    return sources
 
 
 class _Notes(Listener):
@@ -173,4 +188,4 @@ def _index(job: Job, outcome: Outcome, frames: list[pd.DataFrame]) -> pd.Index:
         index = pd.DatetimeIndex(clock)
     if given is not None and len(given) == len(index) and (given == index).all():
         return given
-    return index.rename(outcome.readings.time_header)
+    return index.rename(outcome.readings.time_header or None)

@@ -84,7 +84,7 @@ def test_a_long_frame_a_path_and_a_checkpoint_give_the_same(log):
     long = log.reset_index().melt("time", var_name="room").sample(frac=1, random_state=0)
     assert_same(check(long, time="time", sensor="room", value="value"), expected)
     log.to_parquet("log.parquet")
-    assert_same(check(Path("log.parquet")), expected)
+    assert_same(check(Path().glob("*.parquet")), expected)
     for rows in (55, 120, 160):
         result = check(log[:rows], checkpoint="run.pt")
     assert_same(result, expected)
@@ -117,6 +117,11 @@ def test_runs_gets_the_picture(log):
 def test_a_mistake_is_named(log, options, error, words):
     with pytest.raises(error, match=words):
         check(log, **options)
+
+
+def test_an_array_is_refused_with_the_remedy(log):
+    with pytest.raises(TypeError, match=r"pandas\.DataFrame"):
+        check(log.to_numpy())
 
 
 @pytest.mark.parametrize("seed", range(3))
