@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import argparse
 import dataclasses
-import warnings
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from dwda_torch.files import GraphFile, Readings
+    from dwda_torch.files import GraphFile
 
 
 def add_reading_flags(parser: argparse.ArgumentParser) -> None:
@@ -22,7 +21,7 @@ def add_reading_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group(
         "reading the tables", "A COLUMN is a name, or a number from 1."
     ).add_argument
-    add("--time", metavar="COLUMN", help="the times; 1,2 joins their parts, such as date and hour")
+    add("--time", metavar="COLUMN", help="the times; 1,2 joins their parts; index counts the rows")
     add("--sensor", metavar="COLUMN", help="the sensors' names, if each row is one reading")
     add("--value", metavar="COLUMN", help="the readings; without --sensor, a file is one sensor")
     add(
@@ -53,6 +52,11 @@ def add_reading_flags(parser: argparse.ArgumentParser) -> None:
         help="what to keep of several readings for one sensor and time",
     )
     add("--sheet", metavar="NAME", help="the sheet of a workbook (default: the largest)")
+    add(
+        "--skip-bad-lines",
+        action="store_true",
+        help="leave out and count the lines that cannot be read, as --follow always does",
+    )
     _add_text_flags(parser)
 
 
@@ -61,16 +65,6 @@ def reading_options(args: argparse.Namespace) -> dict[str, Any]:
     from dwda_torch.files.guess import Options
 
     return {option.name: getattr(args, option.name) for option in dataclasses.fields(Options)}
-
-
-def load_readings(args: argparse.Namespace, whole_lines: bool = False) -> Readings:
-    """The readings. The command is to print their ``notice``."""
-    from dwda_torch.files import read_readings
-    from dwda_torch.files.guess import LeftOut
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", LeftOut)
-        return read_readings(args.readings, whole_lines=whole_lines, **reading_options(args))
 
 
 def add_radius_flag(parser: argparse.ArgumentParser) -> None:
@@ -90,14 +84,6 @@ def _radius(text: str) -> str:
     except ValueError as error:
         raise argparse.ArgumentTypeError(str(error).removeprefix("--radius ")) from None
     return text
-
-
-def load_positions(args: argparse.Namespace) -> GraphFile:
-    from dwda_torch.files import graph_from_positions
-
-    return graph_from_positions(
-        args.positions, args.radius, decimal=args.decimal, encoding=args.encoding
-    )
 
 
 def add_graph_flags(parser: argparse.ArgumentParser) -> None:

@@ -19,7 +19,7 @@ from .tables.archives import STDIN
 from .tables.numbers import is_number
 from .tables.source import FilePath
 
-Column = Sequence[str] | np.ndarray
+Values = Sequence[str] | np.ndarray
 
 _XLSX_ROWS, _XLSX_COLUMNS = 1_048_576, 16_384
 
@@ -112,14 +112,16 @@ def write_table(
     write_columns(path, [time_header, *columns], [list(times), *values.T])
 
 
-def write_columns(path: FilePath, header: Sequence[str], columns: Sequence[Column]) -> None:
+def write_columns(path: FilePath, header: Sequence[str], columns: Sequence[Values]) -> None:
     """The same for any table. A column is an array of numbers, or a list of text."""
     rows, form = len(columns[0]), _format(path)
     check_table(path, rows, len(columns) - 1)
     with atomic_write(path) as temporary:
         if form == ".parquet":
-            kinds = [pa.float64() if _is_numeric(column) else pa.string() for column in columns]
-            arrays = [pa.array(c, k, from_pandas=True) for c, k in zip(columns, kinds, strict=True)]
+            arrays = [
+                pa.array(c, None if _is_numeric(c) else pa.string(), from_pandas=True)
+                for c in columns
+            ]
             pq.write_table(pa.table(arrays, list(header)), temporary)
         elif form == ".xlsx":
             _write_xlsx(temporary, header, columns)
@@ -132,7 +134,7 @@ def write_columns(path: FilePath, header: Sequence[str], columns: Sequence[Colum
                     file.write(csv_bytes(path, None if start else header, batch))
 
 
-def csv_bytes(path: FilePath, header: Sequence[str] | None, columns: Sequence[Column]) -> bytes:
+def csv_bytes(path: FilePath, header: Sequence[str] | None, columns: Sequence[Values]) -> bytes:
     """These rows as they stand in a CSV or TSV file, so that they can be appended to one."""
     separator = "," if _format(path) == ".csv" else "\t"
     text = [
@@ -145,7 +147,7 @@ def csv_bytes(path: FilePath, header: Sequence[str] | None, columns: Sequence[Co
     return "".join(separator.join(row) + "\n" for row in rows).encode()
 
 
-def _is_numeric(column: Column) -> bool:
+def _is_numeric(column: Values) -> bool:
     return isinstance(column, np.ndarray) and column.dtype.kind in "fiu"
 
 
@@ -159,7 +161,7 @@ def _as_text(label: str) -> str:
     return label
 
 
-def _write_xlsx(path: Path, header: Sequence[str], columns: Sequence[Column]) -> None:
+def _write_xlsx(path: Path, header: Sequence[str], columns: Sequence[Values]) -> None:
     import openpyxl  # slow to import, and most runs do not need it
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
 
@@ -174,7 +176,7 @@ def _write_xlsx(path: Path, header: Sequence[str], columns: Sequence[Column]) ->
         if value != value:
             return None
         text = isinstance(value, str)
-        result = WriteOnlyCell(sheet, value if text else repr(float(value)))
+        result = WriteOnlyCell(sheet, value if text else repr(np.asarray(value).item()))
         result.data_type = "s" if text or np.isinf(value) else "n"
         return result
 

@@ -4,57 +4,34 @@ import datetime
 import os
 import warnings
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import fields
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from .guess import check_clock, check_readings, find_spelling, notice
+from .guess import check_clock, check_overlap, check_readings, find_spelling, notice
 from .guess.inputs import Input, name_after_files, read_parts
-from .guess.options import Column, Columns, Options, Where
+from .guess.options import ColumnRef, ColumnRefs, Options, Where
 from .guess.parts import Part
 from .tables.names import merge_spellings, natural
+from .tables.source import LineError
 from .times.dates import parse_times
-from .times.ticks import Blame, Kind, Times, bin_of, parse_step
+from .times.grid import MOST_EMPTY, Entries, Readings
+from .times.ticks import Blame, Times
 from .times.zones import Zone
 
 MAX_TIMES = 10_000_000
 MAX_CELLS = 250_000_000
 
 
-@dataclass(frozen=True, eq=False)
-class Readings:
-    """A value for each of T times and n sensors.
-
-    Attributes:
-        time_header: The heading of the time column.
-        times: T labels in time order: the file's own, or the start of each bin.
-        clock: The same times as ``datetime64``, or as floats if they are plain numbers.
-        sensors: n names, in file order for a wide table and in natural order for a long one.
-        values: float64, [T, n], with NaN for gaps.
-        notice: One line on what was read: the time column, the sensors, and what was left out.
-        long: Whether any file has a row for each reading.
-        kind: What the times are: "number", "date", "zoned", "time of day" or "duration".
-    """
-
-    time_header: str
-    times: list[str]
-    clock: np.ndarray
-    sensors: list[str]
-    values: np.ndarray
-    notice: str = ""
-    long: bool = False
-    kind: Kind = "date"
-
-
 def read_readings(
     paths: Input | Iterable[Input],
     *,
-    time: Columns = None,
-    sensor: Columns = None,
-    value: Column | None = None,
-    columns: Columns = None,
+    time: ColumnRefs = None,
+    sensor: ColumnRefs = None,
+    value: ColumnRef | None = None,
+    columns: ColumnRefs = None,
     where: Where = None,
     every: str | float | datetime.timedelta | None = None,
     missing: str | float | Sequence[str | float] = (),
@@ -64,6 +41,7 @@ def read_readings(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    skip_bad_lines: bool = False,
     whole_lines: bool = False,
 ) -> Readings:
     """Read wide tables (a column a sensor) or long ones (a row a reading).
@@ -74,6 +52,7 @@ def read_readings(
         paths: One or several of: a DataFrame; a file of delimited text, JSON Lines, xlsx or
             Parquet, which may be compressed or archived; ``"-"`` for standard input.
         time: The time column, or those of its parts (``"1,2"`` for a date and a time of day).
+            ``"index"`` counts the rows.
         sensor: The column of sensor names in a long table, or several to join.
         value: The column of readings. Without ``sensor``, each file is one sensor.
         columns: The sensors to read, by name, number, range (``"3-8"``) or pattern (``"T*"``).
@@ -86,95 +65,66 @@ def read_readings(
         decimal: ``"."`` or ``","``, where the numbers do not show it.
         encoding: The encoding of text that is neither UTF-8 nor UTF-16.
         sheet: The sheet of a workbook. Default: the largest.
+        skip_bad_lines: Leave out the lines that cannot be read, and count them in a warning.
         whole_lines: Leave out a last line that has no line end, as a logger may still write it.
     """
-    options = Options(
-        time=time,
-        sensor=sensor,
-        value=value,
-        columns=columns,
-        where=where,
-        every=every,
-        missing=missing,
-        date_order=date_order,
-        timezone=timezone,
-        duplicates=duplicates,
-        decimal=decimal,
-        encoding=encoding,
-        sheet=sheet,
-    )
-    zone = options.zone()
+    arguments = locals()
+    options = Options(**{option.name: arguments[option.name] for option in fields(Options)})
     given = [paths] if isinstance(paths, str | os.PathLike | pd.DataFrame) else list(paths)
-    parts = read_parts(given, options, whole_lines)
+    try:
+        return _merge(read_parts(given, options, whole_lines), options)
+    except LineError as error:
+        if skip_bad_lines or not error.stray:
+            raise
+        remedy = "--skip-bad-lines leaves out such lines"
+        raise LineError(f"{error}; {remedy}", np.array(error.lines)) from None
+
+
+def _merge(parts: list[Part], options: Options) -> Readings:
     if all(np.isnan(part.values).all() for part in parts):
         path = parts[0].times.path
         raise ValueError(f"{path}: no readings, only gaps; check --value and --missing")
     check_readings(parts, options)
-    long = any(part.layout.sensor for part in parts)
-    parts = name_after_files(parts) if sensor is None else parts
-    sensors, positions = _number_sensors(parts, in_order=long or value is not None)
+    header, long = parts[0].layout.time_header, any(part.layout.sensor for part in parts)
+    parts = name_after_files(parts) if options.sensor is None else parts
+    sensors, positions = _number_sensors(parts, in_order=long or options.value is not None)
 
     text = pa.chunked_array([c for p in parts for c in p.times.text.chunks], pa.string())
     starts = np.cumsum([0] + [len(part.values) for part in parts])
 
-    def blame(row: int, problem: str) -> ValueError:
-        file = np.searchsorted(starts, row, "right") - 1
-        return parts[file].times.error(row - starts[file], problem)
+    def blame(wrong: int | np.ndarray, problem: str) -> ValueError:
+        marked = wrong if isinstance(wrong, np.ndarray) else np.arange(len(text)) == wrong
+        file = np.searchsorted(starts, marked.argmax(), "right") - 1
+        return parts[file].times.error(marked[starts[file] : starts[file + 1]], problem)
 
     series = np.concatenate([part.series() + i * len(sensors) for i, part in enumerate(parts)])
-    times, _ = parse_times(text, find_spelling(text, date_order), Zone(zone, series), blame)
-    for part, ticks in zip(parts, np.split(times.ticks, starts[1:-1]), strict=True):
+    spelling = find_spelling(text, header, options.date_order)
+    times, _ = parse_times(text, spelling, Zone(options.zone(), series), blame)
+    by_file = np.split(times.ticks, starts[1:-1])
+    for part, ticks in zip(parts, by_file, strict=True):
         check_clock(part, Times(ticks, times.kind))
-    rows, slots, values = _flatten(parts, positions, starts)
-    if every is None:
-        ticks, first, row_of = np.unique(times.ticks, return_index=True, return_inverse=True)
-        if not _fits(len(ticks), len(sensors)):
-            raise ValueError(
-                f"{_too_large(len(ticks), len(sensors))}; put the readings in bins with --every"
-            )
-        grid, labels = Times(ticks, times.kind), text.take(first).to_pylist()
-    else:
-        grid, row_of = _bin(times, parse_step(every, times.kind), len(sensors), blame)
-        labels = grid.labels()
+    check_overlap(parts, by_file, options)
 
-    shape = len(labels), len(sensors)
-    table = tabulate(times.ticks[rows], row_of[rows], slots, values, shape, duplicates)
-    if every is None and duplicates is None and (table[row_of[rows], slots] != values).any():
-        i = (table[row_of[rows], slots] != values).argmax()
-        same = np.flatnonzero((row_of[rows] == row_of[rows[i]]) & (slots == slots[i]))
-        j = same[values[same] != values[i]][-1]
-        raise blame(
-            rows[j],
-            f"has two readings for sensor {sensors[slots[i]]!r} ({values[i]:g} and "
-            f"{values[j]:g}); pass --duplicates mean, first or last, or --every",
+    grid = options.grid(times.kind)
+    places = _places(grid.places(times.ticks), grid.step is not None, len(sensors), blame)
+    entries = Entries(times.ticks, text, *_flatten(parts, positions, starts))
+    said = notice([part.layout for part in parts], sensors)
+    readings = grid.readings(places, entries, sensors, header, said, long)
+    if not options.merges:
+        _refuse_clashes(readings, np.searchsorted(places, times.ticks), entries, blame)
+    return readings
+
+
+def _refuse_clashes(readings: Readings, row_of: np.ndarray, entries: Entries, blame: Blame) -> None:
+    rows, slots, values = row_of[entries.lines], entries.sensors, entries.values
+    if (averaged := readings.values[rows, slots] != values).any():
+        i = averaged.argmax()
+        j = np.flatnonzero((rows == rows[i]) & (slots == slots[i]) & (values != values[i]))[-1]
+        problem = (
+            f"has two readings for sensor {readings.sensors[slots[i]]!r} ({values[i]:g} and "
+            f"{values[j]:g}); pass --duplicates mean, first or last, or --every"
         )
-    layouts = [part.layout for part in parts]
-    said = notice(layouts, sensors)
-    header = layouts[0].time_header
-    return Readings(header, labels, grid.clock(), sensors, table, said, long, grid.kind)
-
-
-def tabulate(
-    ticks: np.ndarray,
-    rows: np.ndarray,
-    slots: np.ndarray,
-    values: np.ndarray,
-    shape: tuple[int, int],
-    duplicates: str | None,
-) -> np.ndarray:
-    """The mean of the readings in each cell, from their times, rows, sensors and values."""
-    if duplicates in ("first", "last"):
-        pairs = pd.DataFrame({"time": ticks, "sensor": slots})
-        keep = ~pairs.duplicated(keep=duplicates).to_numpy()
-        rows, slots, values = rows[keep], slots[keep], values[keep]
-    cells = rows * shape[1] + slots
-    table = np.full(shape[0] * shape[1], np.nan)
-    table[cells] = values
-    if (table[cells] != values).any():
-        # Averaging the deviations keeps equal readings exactly as they are.
-        deviations = np.bincount(cells, values - table[cells], len(table))
-        table += deviations / np.bincount(cells, minlength=len(table)).clip(1)
-    return table.reshape(shape)
+        raise ValueError(str(blame(entries.lines[j], problem)))
 
 
 def _number_sensors(parts: list[Part], in_order: bool) -> tuple[list[str], list[np.ndarray]]:
@@ -200,27 +150,22 @@ def _flatten(parts: list[Part], columns: list[np.ndarray], starts: np.ndarray) -
     return [np.concatenate(arrays) for arrays in zip(*triples, strict=True)]
 
 
-def _bin(times: Times, step: float, sensors: int, blame: Blame) -> tuple[Times, np.ndarray]:
-    """The start of every bin from the first time to the last, and the bin of each time."""
-    bins = bin_of(times.ticks, step, times.kind)
-    low, count = bins.min(), bins.max() - bins.min() + 1
-    fits = _fits(count, sensors)
-    if not fits or count > max(10_000, 100 * len(bins)):
-        stray = int(np.abs(bins - np.quantile(bins, 0.5, method="lower")).argmax())
-        remedy = "correct it if it is a stray time, or pass a longer --every"
-        if not fits:
-            raise blame(stray, f"is the farthest time, and {_too_large(count, sensors)}; {remedy}")
-        problem = f"stretches the table to {count:,.0f} times, nearly all empty; {remedy}"
-        warnings.warn(str(blame(stray, problem)), stacklevel=3)
-    return Times((low + np.arange(count)) * step, times.kind), (bins - low).astype(np.int64)
-
-
-def _fits(times: float, sensors: int) -> bool:
-    return times <= MAX_TIMES and times * sensors <= MAX_CELLS
-
-
-def _too_large(times: float, sensors: int) -> str:
-    return (
-        f"{times:,.0f} times by {sensors:,} sensors are beyond the limits of {MAX_TIMES:,} times "
+def _places(places: np.ndarray, binned: bool, sensors: int, blame: Blame) -> np.ndarray:
+    """Those of the rows: each time, or every bin from the first to the last."""
+    distinct = np.sort(pd.unique(places))
+    count = distinct[-1] - distinct[0] + 1 if binned else len(distinct)
+    fits = count <= MAX_TIMES and count * sensors <= MAX_CELLS
+    too_large = (
+        f"{count:,.0f} times by {sensors:,} sensors are beyond the limits of {MAX_TIMES:,} times "
         f"and {MAX_CELLS:,} cells"
     )
+    if not (fits or binned):
+        raise ValueError(f"{too_large}; put the readings in bins with --every")
+    if not fits or count > max(MOST_EMPTY, 100 * len(places)):
+        stray = int(np.abs(places - np.quantile(places, 0.5, method="lower")).argmax())
+        remedy = "correct it if it is a stray time, or pass a longer --every"
+        if not fits:
+            raise ValueError(str(blame(stray, f"is the farthest time, and {too_large}; {remedy}")))
+        problem = f"stretches the table to {count:,.0f} times, nearly all empty; {remedy}"
+        warnings.warn(str(blame(stray, problem)), stacklevel=4)
+    return distinct[0] + np.arange(count) if binned else distinct

@@ -9,10 +9,14 @@ from dwda_torch.cli.file_flags import (
     add_radius_flag,
     add_reading_flags,
     load_graph,
-    load_positions,
-    load_readings,
+    reading_options,
 )
 from dwda_torch.cli.graph_flags import add_graph_source, graph_from_source
+from dwda_torch.files import graph_from_positions, read_readings
+
+
+def load_readings(args):
+    return read_readings(args.readings, **reading_options(args))
 
 
 def test_flags_reach_the_readers(save):
@@ -50,8 +54,8 @@ def test_picking_zones_radius_and_neighbours(save):
     args = parser.parse_args([str(log), *flags.split()])
     readings = load_readings(args)
     assert (readings.values.tolist(), str(readings.clock[0])[11:16]) == ([[6, 4]], "11:00")
-    args.positions = save("name,lat,lon\na,0,0\nb,0.01,0\nc,0.03,0\n")
-    assert load_positions(args).edges.tolist() == [[0, 1], [1, 0]]
+    positions = save("name,lat,lon\na,0,0\nb,0.01,0\nc,0.03,0\n")
+    assert graph_from_positions(positions, args.radius).edges.tolist() == [[0, 1], [1, 0]]
     assert load_graph(save("a b c\nb a\nc a\n"), args).edges.shape == (2, 4)
 
 

@@ -4,9 +4,10 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from dwda_torch.files import read_readings
-from dwda_torch.files.live.lines import LineReader, NoRows
+from dwda_torch.files.live.lines import LineReader
 from dwda_torch.files.output import csv_bytes, write_columns
 from dwda_torch.files.tables.source import LineError
+from dwda_torch.files.tables.table import NoRows
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

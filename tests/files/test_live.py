@@ -7,6 +7,7 @@ import warnings
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -220,3 +221,61 @@ def test_a_stream_may_start_with_chatter(monkeypatch, rows):
 def test_lines_that_end_in_carriage_returns_are_not_waited_for(path):
     with pytest.raises(ValueError, match="line ends"):
         Log(path).write((HEADER + wide(0, 1)).replace("\n", "\r")).read()
+
+
+def follow_to_the_end(path, times, every, cut, names=("",)):
+    """Each line's reading is its number. Return those that come out, and the warnings."""
+    header, options = ("time,who,value\n", LONG) if names[0] else ("time,value\n", {})
+    lines = [f"{t},{f'{n},' if n else ''}{i}.5\n" for i, t in enumerate(times) for n in names]
+    log = Log(path, header, every=every, **options)
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        for start in range(0, len(lines), cut):
+            log.write("".join(lines[start : start + cut])).read()
+            log.restart()
+        log.batches += iter(log.live.rest, None)
+    values = log.values[:, 0]
+    return (values[~np.isnan(values)] - 0.5).tolist(), " ".join(str(w.message) for w in said)
+
+
+@pytest.mark.parametrize("shift", ["4400D", "-19000D", "2D"])
+@pytest.mark.parametrize("wrong", [range(20, 22), range(20, 45), range(2), range(1, 3)], ids=str)
+@pytest.mark.parametrize(("every", "names", "cut"), [(None, [""], 7), ("10min", "ab", 999)])
+def test_a_wrong_clock_costs_no_other_row(path, shift, wrong, every, names, cut):
+    times = pd.date_range("2024-03-20", periods=60, freq="10min")
+    times = [t + pd.Timedelta(shift) * int(i in wrong) for i, t in enumerate(times)]
+    rows, said = follow_to_the_end(path, times, every, cut, names)
+    assert [i for i in rows if i not in wrong] == [i for i in range(60) if i not in wrong]
+    assert rows == sorted(set(rows))
+    assert said or (wrong[0] == 0 and shift[0] == "-")  # That is in order, as after an outage.
+
+
+def test_two_lines_from_another_decade_are_not_run(path):
+    times = list(pd.date_range("2024-03-20", periods=30, freq="10min"))
+    times[10:12] = [t + pd.Timedelta("4400D") for t in times[10:12]]
+    rows, said = follow_to_the_end(path, times, None, 1)
+    assert rows == [*range(10), *range(12, 30)]
+    assert "line 12: a bad row" in said and "line 13: a bad row" in said
+
+
+def test_lines_that_are_sent_again_are_not_a_wrong_clock(path):
+    minutes = [*range(20), *range(500, 520)]
+    times = pd.Timestamp("2024-03-20") + pd.to_timedelta([*minutes, *minutes, 520], "min")
+    assert follow_to_the_end(path, times, None, 9)[0] == [*range(40), 80]
+
+
+@pytest.mark.parametrize("names", ["xab", "abx"])
+def test_one_sensor_with_a_wrong_clock_does_not_silence_the_others(path, names):
+    lines = (
+        f"20{36 if n == 'x' else 24}-03-20 09:{m:02},{n},1.5\n" for m in range(40) for n in names
+    )
+    log = Log(path, "time,who,value\n" + "".join(lines), **LONG)
+    with pytest.warns(UserWarning):
+        log.read()
+    assert (np.isfinite(log.values).sum(0)[:2] >= 39).all()
+
+
+@pytest.mark.parametrize("cut", [1, 999])
+def test_times_of_day_are_followed_past_midnight(path, cut):
+    times = pd.date_range("2024-03-20 22:00", periods=60, freq="h").strftime("%H:%M")
+    assert follow_to_the_end(path, times, None, cut) == (list(range(60)), "")

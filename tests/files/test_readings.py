@@ -129,7 +129,6 @@ def test_an_ambiguity_names_the_flag_that_settles_it(save, content, flag, option
         ("t,a\n2024-02-30,1\n", {}, "line 2, column 1.*not a time"),
         ("t,a\n13/01/2024,1\n01/13/2024,1\n", {}, "line 3.*order"),
         ("t,a\n2024-01-01 10:00Z,1\n2024-01-01 11:00,1\n", {}, "line 3.*time zone"),
-        ("t,a\n23:50,1\n00:10,1\n", {}, "line 3.*next day"),
         ("t,a\n1,1\n,2\n", {}, "line 3, column 1: the time is missing"),
         ("1,a,1\n2,,2\n", LONG, "line 2, column 2: the name is missing"),
         ("t,a\n1,1e999\n", {}, "infinite"),

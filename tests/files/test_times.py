@@ -102,3 +102,70 @@ def test_rows_that_are_merely_out_of_order_get_no_warning(save):
     for order in orders:
         read_readings(save(log(order)))
     read_readings(save("t,a\n1,5\n2,6\n3,7\n4,8\n3,7\n4,8\n5,9\n"))
+
+
+def half_hours(count, start="2024-05-01 20:00"):
+    return list(pd.date_range(start, periods=count, freq="30min"))
+
+
+@pytest.mark.parametrize(
+    ("count", "wrong", "shift"),
+    [
+        (12, [8], "-1D"),
+        (9, [8], "-1D"),
+        (12, [7], "1D"),
+        (60, [20, 21], "4000D"),
+        (60, [30], "-9h"),
+    ],
+)
+def test_a_time_out_of_step_is_named(save, count, wrong, shift):
+    times = [t + pd.Timedelta(shift) * int(i in wrong) for i, t in enumerate(half_hours(count))]
+    with pytest.warns(UserWarning, match=f"line {wrong[0] + 2}, column 1.*out of step"):
+        read_readings(save(log(times)), duplicates="first")
+
+
+def test_every_midnight_on_the_old_day_is_named(save):
+    times = half_hours(150, "2024-05-01 00:30")
+    times = [t - pd.Timedelta("1D") * int(t == t.normalize()) for t in times]
+    with pytest.warns(UserWarning, match="line 49, .*out of step"):
+        read_readings(save(log(times)))
+
+
+@pytest.mark.parametrize("step", ["30min", "5h"])
+@pytest.mark.parametrize("shape", ["wide", "newest first", "long", "grouped"])
+def test_times_of_day_pass_midnight(save, step, shape):
+    clock = pd.date_range("1970-01-01 22:00", periods=100, freq=step)
+    frame = pd.DataFrame({"time": clock.strftime("%H:%M"), "a": np.arange(100) / 8, "b": 1.5})
+    saved = frame[::-1] if shape == "newest first" else frame
+    if shape in ("long", "grouped"):
+        saved = frame.melt("time", var_name="sensor", ignore_index=False)
+        saved = saved.sort_index(kind="stable") if shape == "long" else saved
+    readings = read_readings(save(saved.to_csv(index=False)))
+    assert readings.times == list(frame["time"])
+    assert_array_equal(readings.clock, clock.to_numpy())
+    assert_array_equal(readings.values, frame[["a", "b"]].to_numpy())
+
+
+def test_times_of_day_whose_days_are_in_doubt(save):
+    hours = [f"{hour}:00" for hour in np.random.default_rng(0).permutation(24)]
+    files = [save(log(["23:00", "23:30"]), "1.csv"), save(log(["00:00", "00:30"]), "2.csv")]
+    for paths in (save(log(hours)), files):
+        with pytest.raises(ValueError, match="give the times a date"):
+            read_readings(paths, value="a")
+    assert read_readings(save(log(["08:00", "21:00"]))).times == ["08:00", "21:00"]
+
+
+@pytest.mark.parametrize(
+    ("heading", "start", "kind"),
+    [
+        ("millis", 7 * 10**8, "number"),
+        ("time (ms)", 17 * 10**8, "number"),
+        ("TimeUS", 17 * 10**11, "number"),
+        ("uptime", 2024032000, "number"),
+        ("millis", 17 * 10**11, "date"),
+        ("time", 17 * 10**8, "date"),
+    ],
+)
+def test_the_heading_tells_a_count_from_a_unix_time(save, heading, start, kind):
+    text = log(range(start, start + 5)).replace("time", heading)
+    assert read_readings(save(text)).kind == kind

@@ -38,13 +38,10 @@ def read_edge_list(table: Table, delivery: bool, decimal: str | None) -> Links:
         return names, edges, None
     chances = parse_numbers(rest[0], table.separator, decimal).values[:, 0]
     if (wrong := (chances < 0) | (chances > 1)).any():
-        raise rest[0].error(wrong.argmax(), "is not a probability; give a number from 0 to 1")
+        raise rest[0].error(wrong, "is not a probability; give a number from 0 to 1")
     if (unknown := np.isnan(chances)).any():
-        warnings.warn(
-            f"{rest[0].where(unknown.argmax())}: no probability, so the link is left out "
-            f"({unknown.sum()} in all)",
-            stacklevel=3,
-        )
+        problem = f"no probability, so the link is left out ({unknown.sum()} in all)"
+        warnings.warn(str(rest[0].error(unknown, problem, quote=False)), stacklevel=3)
     return names, edges[:, ~unknown], chances[~unknown]
 
 
@@ -54,7 +51,7 @@ def read_neighbours(table: Table) -> Links:
     table.width = 2**30  # rows have any length
     spellings: dict[str, int] = {}
     pairs = []
-    for _, cells, starts, ends in table.rows():
+    for (_, cells, _), starts, ends in table.rows():
         text = cells.to_pylist()
         for start, end in zip(starts, ends, strict=True):
             first, *others = text[start:end]

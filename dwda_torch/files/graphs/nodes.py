@@ -103,7 +103,7 @@ def _on_sphere(
     numbers = _complete(split_units(angles)[0], table, decimal)
     if (beyond := np.abs(numbers) > (90, 360)).any():
         problem = "is no latitude or longitude; give it in decimal degrees"
-        raise angles.error(angles.first(beyond.T), problem)
+        raise angles.error(beyond.T.ravel(), problem)
     north, east = np.radians(numbers).T
     points = [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
     return _distinct(cells[name]), np.column_stack(points)
@@ -210,5 +210,5 @@ def _distinct(cells: Cells) -> list[str]:
 def _complete(cells: Cells, table: Table, decimal: str | None) -> np.ndarray:
     numbers = parse_numbers(cells, table.separator, decimal).values
     if (gaps := np.isnan(numbers)).any():
-        raise ValueError(f"{cells.where(cells.first(gaps.T))}: the number is missing; fill it in")
+        raise cells.error(gaps.T.ravel(), "the number is missing; fill it in", quote=False)
     return np.ascontiguousarray(numbers)

@@ -4,7 +4,7 @@ The parsers outside this package settle only how text is written: its separator,
 order of day and month.
 """
 
-from .doubts import LeftOut, check_readings, notice
+from .doubts import LeftOut, check_overlap, check_readings, notice
 from .layout import find_layout
 from .links import find_link_columns, find_neighbours_start
 from .nodes import find_degrees, find_node_columns
@@ -16,6 +16,7 @@ __all__ = [
     "LeftOut",
     "Options",
     "check_clock",
+    "check_overlap",
     "check_readings",
     "find_degrees",
     "find_layout",

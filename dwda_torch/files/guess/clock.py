@@ -7,9 +7,9 @@ import numpy as np
 
 from ..tables.names import key
 from ..tables.numbers import is_number, to_number
-from ..tables.table import Table
+from ..tables.table import INDEX, Table
 from ..times.dates import PACKED
-from .flags import find_column, split_flag
+from .flags import asks_for_index, find_column, split_flag
 from .levels import apart
 from .options import Options
 from .spelling import per_second
@@ -30,16 +30,15 @@ def find_time(table: Table, options: Options) -> dict[int, str]:
             table.width += 1
             if not flags or [find_column(table, flag, "--time") for flag in flags] == [clock - 1]:
                 return {clock - 1: "text", clock: "text"}
-    index, keys = table.row_index, [key(flag) for flag in flags]
-    if index and keys == [key(index.name or "index")] and keys[0] not in map(key, table.header):
-        return {}
-    columns = _Columns(table)
+    if asks_for_index(table, flags) and key(flags[0]) not in map(key, table.header):
+        return {INDEX: "text"}
+    columns = _TimeSearch(table)
     if flags:
         return columns.parts_of([find_column(table, flag, "--time") for flag in flags])
     return columns.guess()
 
 
-class _Columns:
+class _TimeSearch:
     """The headings and the first cells of a table, as evidence of where its time is."""
 
     def __init__(self, table: Table) -> None:
@@ -129,20 +128,19 @@ class _Columns:
         rises = len(numbers) > 1 and (np.diff(numbers) >= 0).all() and np.ptp(numbers) > 0
         whole = rises and not (np.floor(numbers) < numbers).any()
         if index and role(index.name) in _COUNTING:
-            return {}
+            return {INDEX: "text"}
         if self.roles[first] in _COUNTING or not heading:
             return {first: "text"}
         if index:
             kin = any(stem(self.headings[i]) == stem(heading) for i in others)
             sensor = alike and (kin or not whole or numbers[0] > 1)
             if index.name or sensor or not (rises and others):
-                return {}
+                return {INDEX: "text"}
         elif whole or not alike:
             return {first: "text"}
-        remedy = "--time index" if index else "add a column of times"
         warnings.warn(
             f"{self.table.path}: took the first column, {heading!r}, for the time; pass --time 1 "
-            f"to confirm, or {remedy} if it is a sensor",
+            "to confirm, or --time index if it is a sensor",
             stacklevel=2,
         )
         return {first: "text"}

@@ -24,7 +24,7 @@ class Column:
     Attributes:
         sample: Cells that are no gaps: a run from the start, then others from all over.
         numbers: Those of them that are numbers.
-        kind: ``"empty"``, ``"text"``, ``"whole"`` or ``"number"``.
+        holds: ``"empty"``, ``"text"``, ``"whole"`` or ``"number"``.
     """
 
     def __init__(self, cells: Cells, heading: str, unit: str, missing: Sequence[str]) -> None:
@@ -43,9 +43,9 @@ class Column:
         if self.role in LABELS and self._mostly_words(numbers):
             self.numbers = self.numbers[:0]
         if not len(self.numbers):
-            self.kind = "text" if self.sample else "empty"
+            self.holds = "text" if self.sample else "empty"
         else:
-            self.kind = "whole" if (np.floor(self.numbers) == self.numbers).all() else "number"
+            self.holds = "whole" if (np.floor(self.numbers) == self.numbers).all() else "number"
 
     def _mostly_words(self, numbers: np.ndarray) -> bool:
         """Names may be a mix of words and numbers, but so may the cells of a failing sensor."""
@@ -76,7 +76,7 @@ class Column:
         """Whether it goes up by one a row, or down, but for some lost rows and restarts."""
         steps = np.diff(self.numbers[:_RUN])
         ones = max((steps == 1).sum(), (steps == -1).sum())
-        return self.kind == "whole" and 2 * ones >= len(steps) and 0 not in steps
+        return self.holds == "whole" and 2 * ones >= len(steps) and 0 not in steps
 
     @property
     def numbers_rows(self) -> bool:
@@ -88,7 +88,7 @@ class Column:
     def only_counts(self, others: Sequence["Column"]) -> bool:
         """Whether it counts without fail, and nothing speaks for a quantity that rises."""
         steps = np.diff(self.numbers[:_RUN])
-        steady = self.kind == "whole" and len(steps) > 0 and np.mean(steps == 1) > 0.9
+        steady = self.holds == "whole" and len(steps) > 0 and np.mean(steps == 1) > 0.9
         return steady and not (self.unit or quantity(self.heading)) and self.stands_apart(others)
 
     @property
@@ -104,10 +104,16 @@ class Column:
         periodic = period < len(index) and np.mean(index[period:] == index[:-period]) > 0.75
         return periodic and self.alternates
 
+    @property
+    def switches(self) -> bool:
+        """Whether its values come in one run each or at random, where readings would wander."""
+        changes, count = int(np.count_nonzero(np.diff(self.distinct[1]))), len(self.distinct[0])
+        return changes < count or 2 * changes > (1 - 1 / count) * len(self.cells.lines)
+
     def reads_like(self, others: Sequence["Column"]) -> bool:
         """Whether its least and greatest numbers are close to those of a plain sensor."""
         ends = np.array([self.numbers.min(), self.numbers.max()])
-        plain = (c for c in others if not c.role or (c.kind == "number" and c.role != "metadata"))
+        plain = (c for c in others if not c.role or (c.holds == "number" and c.role != "metadata"))
         peers = (c.numbers for c in plain if c is not self and len(c.numbers))
         close = (np.abs(ends - (p.min(), p.max())) < 0.15 * np.abs(ends) for p in peers)
         return any(both.all() for both in close)
@@ -127,11 +133,11 @@ def left_out(columns: Sequence[Column], first_time: int) -> dict[int, str]:
     units, stems = {c.unit for c in live}, {stem(c.heading) for c in live}
     marks = {cell for c in live for cell in c.sample}
     for c in columns:
-        if c.kind == "empty":
+        if c.holds == "empty":
             unlike = bool(units) and "" not in units and c.unit not in units
             unlike = unlike and bool(c.unit or heading_unit(live[0].heading))
             reasons[c.index] = "empty" if unlike or not _may_be_sensor(c) else ""
-        elif c.kind == "text":
+        elif c.holds == "text":
             failed = all(is_failure(cell) or cell in marks for cell in c.sample)
             kin = (c.unit and c.unit in units) or (stem(c.heading) in stems and len(c.heading) > 1)
             dead = _may_be_sensor(c) and (failed or (kin and len(c.sample) == 1))
@@ -151,35 +157,35 @@ def _may_be_sensor(column: Column) -> bool:
 
 def _why_not(column: Column, columns: Sequence[Column], first_time: int) -> str:
     """The reason to leave out a column of numbers, or ``""``."""
-    kind, whole, steps = column.role, column.kind == "whole", np.diff(column.numbers)
+    heads, whole, steps = column.role, column.holds == "whole", np.diff(column.numbers)
     rises = len(steps) > 0 and np.mean(steps > 0) > 0.9
     if not column.heading:  # the row index that pandas and R write
         return "counter" if whole and column.index == 0 else ""
-    if kind == "counter" and (whole or rises):
+    if heads == "counter" and (whole or rises):
         return "counter"
-    if kind == "id" and whole:
+    if heads == "id" and whole:
         return "counter" if column.numbers_rows else "id"
     if column.index < first_time and column.only_counts(columns):
         return "counter"
     # Without a year or a month, "min" is a minimum and "day" a sensor.
-    part = kind in _TIME_PARTS and whole and len(column.heading) > 1
+    part = heads in _TIME_PARTS and whole and len(column.heading) > 1
     if part and any(
-        c.role in ("year", "month") and c.kind == "whole" and c is not column for c in columns
+        c.role in ("year", "month") and c.holds == "whole" and c is not column for c in columns
     ):
         return "time"
     # The other headings are also given to sensors.
     why = ""
-    if kind == "count" and column.counts:
+    if heads == "count" and column.counts:
         why = "counter"
     elif whole and key(column.heading) in ("year", "month", "hour", "minute", "doy"):
         why = "time"
-    elif kind in ("time", "clock") and len(column.heading) > 2:
+    elif heads in ("time", "clock") and len(column.heading) > 2:
         why = "time" if (steps >= 0).all() and steps.any() else ""
-    elif kind == "note" and whole:
+    elif heads == "note" and whole:
         why = "flags"
-    elif kind == "metadata" or (kind == "place" and whole and not _may_be_sensor(column)):
+    elif heads == "metadata" or (heads == "place" and whole and not _may_be_sensor(column)):
         why = "" if column.varies else "constant"
-    elif kind == "setting" and not column.varies and column.stands_apart(columns):
+    elif heads == "setting" and not column.varies and column.stands_apart(columns):
         why = "constant"
     certain = key(column.heading) in ("latitude", "longitude", "elevation", "status", "hour")
     return why if why and (certain or not column.reads_like(columns)) else ""

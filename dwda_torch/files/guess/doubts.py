@@ -1,17 +1,21 @@
 """What is said about readings once they are read: the notice, and the doubts."""
 
+import shlex
 import warnings
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
 from ..tables.names import quoted
+from ..tables.table import INDEX
 from .options import Options
 from .parts import Layout, Part
 from .quantities import check_quantities, sensor_units
 
 # What loggers and weather services write for a missing reading.
-_CODES = (-9999, -7999, -6999, -999.9, -999, 999, 999.9, 9999, 9999.9, 99999)
+_CODES: tuple[float, ...] = (-9999, -7999, -6999, -999.9, -999, 999, 999.9, 9999, 9999.9, 99999)
+_CODES += tuple(np.array(_CODES, np.float32).tolist())
 
 
 class LeftOut(UserWarning):
@@ -22,7 +26,7 @@ def notice(layouts: Sequence[Layout], sensors: Sequence[str]) -> str:
     """One line on what was read."""
     layout = layouts[0]
     time = repr(layout.time_header) if layout.time_header else "the first column"
-    time = time if layout.time else "the row index"
+    time = "the row index" if INDEX in layout.time else time
     count = f"{len(sensors):,} sensor{'s' * (len(sensors) > 1)}"
     source = f" named in column {layout.sensor[0] + 1}" if layout.sensor else ""
     text = f"Read the time from {time}, and {count}{source}: {quoted(sensors, 6)}."
@@ -56,6 +60,33 @@ def check_readings(parts: Sequence[Part], options: Options) -> None:
     if len(units) > 1:
         files = " and ".join(f"{path} is in {unit}" for unit, path in list(units.items())[:3])
         warnings.warn(f"{files}; convert them to one unit", stacklevel=3)
+
+
+def check_overlap(parts: Sequence[Part], ticks: Sequence[np.ndarray], options: Options) -> None:
+    """Files with one heading may be parts of a log, but not if they differ over the same period."""
+    files = [
+        (part.names[0], np.median(own[read]), str(part.times.path), own[read], part.values[read, 0])
+        for part, own in zip(parts, ticks, strict=True)
+        if len(parts) > 1
+        and not part.layout.sensor
+        and (read := ~np.isnan(part.values[:, 0])).any()
+    ]
+    files.sort(key=lambda file: file[:2])
+    for (name, _, path, times, values), (other_name, middle, other_path, *other) in pairwise(files):
+        start, end = np.quantile(times, [0.1, 0.9])
+        if name != other_name or not start <= middle <= end or options.duplicates:
+            continue
+        _, i, j = np.intersect1d(times, other[0], return_indices=True)
+        same = np.count_nonzero(values[i] == other[1][j])
+        unlike = 2 * same < min(len(times), len(other[0]))
+        problem = (
+            f"{path} and {other_path} have different readings of {name!r} for the same period; if "
+            f"each file is a sensor, pass {shlex.join(['--value', name])} or another heading"
+        )
+        if same < len(i) and not options.merges:
+            raise ValueError(problem + ", or else --duplicates first or last" * (not unlike))
+        if unlike:
+            return warnings.warn(f"{problem}, as they are now merged", stacklevel=4)
 
 
 def _check_codes(part: Part) -> bool:

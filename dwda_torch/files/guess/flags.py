@@ -2,7 +2,7 @@
 
 import re
 
-from ..tables.names import key, locate, matching, quoted
+from ..tables.names import key, matching, quoted
 from ..tables.table import Table
 from .options import as_list
 
@@ -15,11 +15,16 @@ def split_flag(table: Table, given: object) -> list[str]:
     return [name.strip() for names in items for name in names]
 
 
+def asks_for_index(table: Table, flags: list[str]) -> bool:
+    name = table.row_index.name if table.row_index else ""
+    return [key(flag) for flag in flags] in (["index"], [key(name or "index")])
+
+
 def find_column(table: Table, name: str, flag: str) -> int:
     if name.isdecimal() and 1 <= int(name) <= table.width:
         return int(name) - 1
-    if (position := locate([name], table.header)[0]) is not None:
-        return position
+    if len(found := matching(name, table.header)) == 1:
+        return found[0]
     names = f", or one of {quoted(table.header)}" if table.header else ""
     raise ValueError(
         f"{table.path}: {flag} {name!r} does not name exactly one column; give a number from 1 to "

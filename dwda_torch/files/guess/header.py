@@ -6,7 +6,7 @@ from itertools import takewhile
 
 from ..tables.names import key
 from ..tables.table import NoRows, Row, Table
-from .flags import split_flag
+from .flags import asks_for_index, split_flag
 from .options import Options, as_list
 from .words import TIME_HEADINGS, is_stamp, is_time, is_units_row, names_time
 
@@ -33,7 +33,11 @@ def find_readings_header(table: Table, options: Options) -> Row:
     if first and first in ending and not any(is_stamp(cells[0]) for _, cells in table.head):
         raise NoRows(f"{table.path}: a header but no rows; check that the file is complete")
     named = (row for row in table.head if names and names <= set(map(key, row[1])))
-    line, header = next(named, None) or _header_with_time(table) or find_header(table, is_data)
+    # Nothing tells ids from readings, but a wide table has a header.
+    wide = asks_for_index(table, times) and options.value is None
+    widest = max(table.head, key=lambda row: len(row[1])) if wide else None
+    found = next(named, None) or _header_with_time(table) or widest
+    line, header = found or find_header(table, is_data)
     if not header:
         return 0, []
     below = next((i for i, row in enumerate(table.head) if row[0] > line), len(table.head))

@@ -2,8 +2,9 @@
 
 import os
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TypeAlias
 
@@ -11,13 +12,21 @@ import pandas as pd
 
 from ..tables.archives import STDIN, plain_name, unpack
 from ..tables.names import quoted
-from ..tables.source import FilePath, check_size
-from ..tables.table import NoRows, Table
+from ..tables.source import FilePath, LineError, check_size, drop_half_line, line_error
+from ..tables.table import NoRows, Table, binary_format
+from ..times.dates import parse_times
+from ..times.zones import Zone
 from .layout import find_layout
 from .options import Options
 from .parts import Part, read_part
+from .spelling import find_spelling
 
 Input: TypeAlias = FilePath | pd.DataFrame
+Contents: TypeAlias = bytearray | pd.DataFrame
+
+# A table is read again for each kind of bad line. This bounds the readings, and the lines that may
+# be skipped when they outnumber the good ones.
+_MOST_FAULTS = 100
 
 
 def read_parts(given: Sequence[Input], options: Options, whole_lines: bool) -> list[Part]:
@@ -27,35 +36,94 @@ def read_parts(given: Sequence[Input], options: Options, whole_lines: bool) -> l
     files = [s for s in sources.values() if not isinstance(s, pd.DataFrame) and s != STDIN]
     check_size(quoted([str(path) for path in files], 3), sum(map(os.path.getsize, files)))
     parts, passed_over = [], []
-    for table, only_file in _tables(list(sources.values()), options, whole_lines):
+    for name, data, only_file in _contents(list(sources.values()), options, whole_lines):
+        read = partial(_read_table, name, data, options, only_file)
         try:
-            layout, cells = find_layout(table, options, only_file)
+            part, errors = past_bad_lines(read) if options.skip_bad_lines else (read(()), [])
         except NoRows as error:
             if options.where is None and options.columns is None:
                 raise
             passed_over.append(error)  # another file may hold the rows that were asked for
             continue
-        table.warn_of_short_lines(max(layout.columns()))
-        parts.append(read_part(cells, layout, options.marks()))
+        parts.append(part)
+        if count := len({line for error in errors for line in error.lines}):
+            first = min(errors, key=lambda error: error.line)
+            lines = f"{count:,} bad lines, from" if count > 1 else "1 bad line,"
+            warnings.warn(f"skipped {lines} {first}", stacklevel=3)
     if not parts:
         raise passed_over[0]
     return parts
 
 
-def _tables(
+def past_bad_lines(read: Callable[[Collection[int]], Part]) -> tuple[Part, list[LineError]]:
+    """Call ``read`` with more lines to skip until it succeeds. Only that call's warnings show."""
+    errors: list[LineError] = []
+    while True:
+        skip = {line for error in errors for line in error.lines}
+        try:
+            with warnings.catch_warnings(record=True) as doubts:
+                warnings.simplefilter("always")
+                part = read(skip)
+            break
+        except LineError as error:
+            errors.append(error)
+            if len(errors) > _MOST_FAULTS or skip.issuperset(error.lines):
+                raise errors[0] from None
+        except NoRows:
+            if len(skip) > 1:  # so the fault is not that of a line
+                raise ValueError(str(errors[0])) from None
+            raise
+    if len(skip) > max(len(part.values), _MOST_FAULTS):
+        raise ValueError(str(max(errors, key=lambda error: len(error.lines))))
+    for doubt in doubts:
+        warnings.warn(doubt.message, stacklevel=2)
+    return part, errors
+
+
+def _read_table(
+    name: FilePath, data: Contents, options: Options, only_file: bool, skip: Collection[int]
+) -> Part:
+    table = Table(name, data, options.encoding, options.sheet, skip)
+    layout, cells = find_layout(table, options, only_file)
+    short = table.short_lines(max(layout.columns()))
+    # One short row was cut off. Several are the logger's way to write gaps.
+    if len(short) == 1 and options.skip_bad_lines:
+        raise line_error(name, short, "the row ends early; give it every cell")
+    if len(short):
+        warnings.warn(
+            f"{name}, line {short[0]}: the row ends early ({len(short)} in all); its last cells "
+            "count as empty, so check that none was left out further left",
+            stacklevel=4,
+        )
+    part = read_part(cells, layout, options.marks())
+    if options.skip_bad_lines and len(part.values):
+        spelling = find_spelling(part.times.text, layout.time_header, options.date_order)
+        try:
+            parse_times(
+                part.times.text, spelling, Zone(options.zone(), part.series()), part.times.error
+            )
+        except ValueError as error:
+            if isinstance(error, LineError):  # other doubts may be settled by another file
+                raise
+    return part
+
+
+def _contents(
     sources: list[Input], options: Options, whole_lines: bool
-) -> Iterator[tuple[Table, bool]]:
-    """Each table, and whether it is sure to be the only one."""
+) -> Iterator[tuple[FilePath, Contents, bool]]:
+    """The name and contents of each table, and whether it is sure to be the only one."""
     alone = len(sources) == 1
     for number, source in enumerate(sources, 1):
         if isinstance(source, pd.DataFrame):
-            yield Table("DataFrame" if alone else f"DataFrame {number}", source), alone
+            yield "DataFrame" if alone else f"DataFrame {number}", source, alone
             continue
         for name, data in unpack(source):
             member = name not in (source, "stdin")
             # Nothing is added to a packed file half a line at a time.
-            growing = whole_lines and not member and plain_name(name).name == Path(name).name
-            yield Table(name, data, options.encoding, options.sheet, growing), alone and not member
+            plain = not member and plain_name(name).name == Path(name).name
+            if whole_lines and plain and not binary_format(data):
+                drop_half_line(name, data, options.encoding)
+            yield name, data, alone and not member
 
 
 def name_after_files(parts: list[Part]) -> list[Part]:

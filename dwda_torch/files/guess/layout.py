@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from ..tables.cells import Cells
 from ..tables.names import key, matching, quoted
 from ..tables.numbers import MISSING, is_number
-from ..tables.table import NoRows, Table
+from ..tables.table import INDEX, NoRows, Table
 from ..tables.units import unit_name
 from .clock import find_time
 from .columns import LABELS, Column, left_out
@@ -16,7 +16,7 @@ from .flags import find_column, no_such_column, pick_columns, split_flag
 from .header import find_readings_header
 from .options import Options, as_list
 from .parts import Layout, pick_rows
-from .sensors import Rows, check_labels, find_sensor, likely_values
+from .sensors import RowKeys, check_labels, find_sensor, likely_values
 from .words import is_stamp, role
 
 
@@ -73,18 +73,18 @@ class _Search:
             for i, cells in self.cells.items()
             if i not in self.time
         }
-        names = [self.headings[i] for i in self.time]
+        names = ["index" if i == INDEX else self.headings[i] for i in self.time]
         plain = all(name and "," not in name and not name.isdecimal() for name in names)
-        time_flag = ",".join(names if plain else [str(i + 1) for i in self.time]) or "index"
+        time_flag = ",".join(names if plain else [str(i + 1) for i in self.time])
         times = [self.cells[i] for i in self.time]
-        self.rows = Rows(path, time_flag, times, self.options, self.only_file)
+        self.rows = RowKeys(path, time_flag, times, self.options, self.only_file)
 
     def get(self, columns: Sequence[int]) -> list[Column]:
         return [self.columns[i] for i in columns]
 
     def find_readings(self) -> None:
         table, wanted = self.table, split_flag(self.table, self.options.columns)
-        self.dropped = left_out(self.get(self.rest), min(self.time, default=0))
+        self.dropped = left_out(self.get(self.rest), min(self.time))
         kept = [i for i in self.rest if i not in self.dropped]
         picked, absent = pick_columns(table, [] if self.values else wanted, self.rest, kept)
         if picked and absent and self.only_file:
@@ -118,18 +118,22 @@ class _Search:
             column
             for column in self.get(self.unused())
             if self.dropped.get(column.index) not in ("time", "empty", "counter")
-            or (column.role == "id" and column.kind != "empty")
+            or (column.role == "id" and column.holds != "empty")
         ]
 
     def layout(self) -> Layout:
         table, headings, values = self.table, self.headings, self.get(self.values)
-        index = None if self.time else table.row_index
-        time_header = " ".join(headings[i] for i in self.time).strip() if table.header else "time"
+        if INDEX in self.time:
+            time_header = (table.row_index and table.row_index.name) or "time"
+        else:
+            time_header = (
+                " ".join(headings[i] for i in self.time).strip() if table.header else "time"
+            )
         wide = not self.sensor and self.options.value is None
         unused = [i for i in self.unused() if headings[i] and i not in self.where]
         names = [c for c in self.labels() if c.role in ("id", "place", "quantity") and c.sample]
         return Layout(
-            time_header=(index.name or "time") if index else time_header,
+            time_header=time_header,
             time=self.time,
             sensor=self.sensor,
             values=self.values,
@@ -137,7 +141,6 @@ class _Search:
             units=[c.unit for c in values],
             separator=table.separator,
             decimal=self.options.decimal,
-            row_index=index,
             units_line=self.units_line,
             units_in_cells=any(c.has_units for c in values),
             where=self.where,
@@ -156,7 +159,7 @@ def _may_label(table: Table, column: int, keys: list[int]) -> bool:
         return False
     if not all(map(is_number, sample)):
         return True
-    slots = {tuple(row[i] for i in keys if i < len(row)) for row in table.body}
+    slots = {tuple(row[i] for i in keys if 0 <= i < len(row)) for row in table.body}
     few = 0 < len(set(sample)) < len(sample)
     return few and (len(slots) < len(table.body) or all(map(str.isdecimal, sample)))
 
@@ -176,9 +179,14 @@ def _check_values(table: Table, values: Sequence[Column], who: list[int], chosen
     if who or (len(values) == 1 and (chosen or not table.header)):
         return
     if not table.header:
+        remedy = "if each row is one reading, pass --time, --sensor and --value"
+        ids = table.body[0]
+        # In a long table, the first row is like the others: its sensor comes again.
+        again = len(ids) > 2 and any(row[1:2] == ids[1:2] for row in table.body[1:])
+        if len(set(filter(str.isdecimal, ids))) == len(ids) and not again:
+            remedy = "if this line has their ids and no column has the time, pass --time index"
         raise ValueError(
-            f"{path}, line {table.start}: no header names the sensors; add one, or if each row is "
-            "one reading, pass --time, --sensor and --value"
+            f"{path}, line {table.start}: no header names the sensors; add one, or {remedy}"
         )
     seen: dict[str, int] = {}
     for c in values:

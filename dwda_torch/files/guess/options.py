@@ -6,21 +6,23 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..times.dates import ORDERS
+from ..times.grid import Grid
+from ..times.ticks import TimeKind, parse_step
 from ..times.zones import find_zone
 
-Column = str | int
-Columns = Column | Sequence[Column] | None
-Where = str | Sequence[str] | Mapping[Column, Any] | None
+ColumnRef = str | int
+ColumnRefs = ColumnRef | Sequence[ColumnRef] | None
+Where = str | Sequence[str] | Mapping[ColumnRef, Any] | None
 
 
 @dataclass(frozen=True)
 class Options:
     """The keywords of :func:`read_readings`."""
 
-    time: Columns = None
-    sensor: Columns = None
-    value: Column | None = None
-    columns: Columns = None
+    time: ColumnRefs = None
+    sensor: ColumnRefs = None
+    value: ColumnRef | None = None
+    columns: ColumnRefs = None
     where: Where = None
     every: str | float | datetime.timedelta | None = None
     missing: str | float | Sequence[str | float] = ()
@@ -30,6 +32,7 @@ class Options:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    skip_bad_lines: bool = False
 
     def __post_init__(self) -> None:
         if self.duplicates not in (None, "mean", "first", "last"):
@@ -37,11 +40,19 @@ class Options:
         if self.date_order not in (None, *ORDERS):
             raise ValueError(f"--date-order must be dmy, mdy or ymd (got {self.date_order!r})")
 
+    @property
+    def merges(self) -> bool:
+        """Whether the user has asked for one value in place of several."""
+        return self.every is not None or self.duplicates is not None
+
     def marks(self) -> list[str]:
         return as_list(self.missing)
 
     def zone(self) -> datetime.tzinfo | None:
         return find_zone(self.timezone) if isinstance(self.timezone, str) else self.timezone
+
+    def grid(self, kind: TimeKind) -> Grid:
+        return Grid(kind, parse_step(self.every, kind), self.duplicates)
 
     def conditions(self) -> list[tuple[str, str]]:
         """A column and a value or pattern for each ``--where``."""

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..tables.cells import Cells, join, stack
-from ..tables.containers import RowIndex
 from ..tables.names import matching
 from ..tables.numbers import parse_numbers, split_units
 from ..tables.units import unit_name
@@ -21,7 +20,7 @@ class Layout:
     Attributes:
         time: The part of the time in each of its columns: ``text`` to be taken as it is, ``year``,
             ``month``, ``day``, ``day of year``, ``hour``, ``minute``, ``second``, ``hhmm`` or
-            ``hhmmss``. Empty if the time is the ``row_index``.
+            ``hhmmss``. The column may be the table's ``INDEX``.
         sensor: The columns that name each row's sensor. Empty in a wide table.
         values: The columns of readings.
         names: Their sensors in a wide table. A lone sensor without a name has ``""``.
@@ -42,7 +41,6 @@ class Layout:
     units: list[str]
     separator: str
     decimal: str | None
-    row_index: RowIndex | None = None
     units_line: int = 0
     units_in_cells: bool = False
     where: dict[int, list[str]] = field(default_factory=dict)
@@ -93,7 +91,7 @@ def read_part(cells: Mapping[int, Cells], layout: Layout, missing: Sequence[str]
     for i in (*layout.time, *layout.sensor):
         empty = cells[i].empty()
         if i in layout.time and (lacking := empty & ~np.isnan(values).all(axis=1)).any():
-            raise cells[i].error(lacking.argmax(), "the time is missing; fill it in", quote=False)
+            raise cells[i].error(lacking, "the time is missing; fill it in", quote=False)
         keep &= ~empty | ~np.isnan(values).all(axis=1) if empty.any() else True
     cells = {i: cells[i].keep(keep) for i in (*layout.time, *layout.sensor, layout.values[0])}
     names, sensors = layout.names, np.arange(len(layout.names))[None]
@@ -101,7 +99,7 @@ def read_part(cells: Mapping[int, Cells], layout: Layout, missing: Sequence[str]
         names, sensors = join([cells[i] for i in layout.sensor]).names()
     part = Part(
         replace(layout, decimal=decimal),
-        join_time(cells, layout.time, layout.row_index),
+        join_time(cells, layout.time),
         names,
         sensors,
         values if keep.all() else values[keep],
@@ -134,5 +132,5 @@ def _sensor_units(part: Part, units: Cells) -> list[str]:
             repr(names[k]) if names[k] else "none" for k in (unit_of[i], first[sensors[i]])
         )
         problem = f"the unit is {unit}, and {before} in the sensor's first reading; use one"
-        raise units.error(i, f"{problem}, or pick the rows with --where", quote=False)
+        raise units.error(odd, f"{problem}, or pick the rows with --where", quote=False)
     return [names[i] if i >= 0 else "" for i in first]

@@ -1,11 +1,11 @@
-"""A clock that goes back, as against rows that are merely out of order."""
+"""A clock that goes back or is wrong for a while, as against rows that are merely out of order."""
 
 import warnings
 from itertools import islice, pairwise
 
 import numpy as np
 
-from ..times.ticks import HOUR, Times
+from ..times.ticks import DAY, HOUR, Times
 from ..times.zones import zone_that_repeats
 from .parts import Part
 
@@ -21,24 +21,16 @@ def check_clock(part: Part, times: Times) -> None:
     found = []
     for rows in np.split(order, bounds):
         rows = rows[::-1] if np.sign(np.diff(times.ticks[rows])).sum() < 0 else rows  # newest first
-        if back := _first_step_back(times.ticks[rows], part.values, rows, times.kind == "date"):
-            found.append((rows[back[0] + 1], rows[back[0]], back[1]))
-    if not found:
-        return
-    row, before, zone = min(found)
-    remedy = "if the clock was reset, split the file there or correct the times"
-    if zone:
-        remedy = f"summer time ends there, so pass the log's zone, as in --timezone {zone}"
-    elif times.kind == "date":
-        remedy += ", and if summer time ends there, pass --timezone"
-    problem = f"goes back from {part.times.text[before].as_py()!r}, so two runs are mixed"
-    warnings.warn(str(part.times.error(row, f"{problem}; {remedy}")), stacklevel=3)
+        if fault := _first_fault(times.ticks[rows], part, rows, times.kind == "date"):
+            found.append(fault)
+    if found:
+        warnings.warn(str(part.times.error(*min(found))), stacklevel=4)
 
 
-def _first_step_back(
-    ticks: np.ndarray, values: np.ndarray, rows: np.ndarray, local: bool
+def _first_fault(
+    ticks: np.ndarray, part: Part, rows: np.ndarray, local: bool
 ) -> tuple[int, str] | None:
-    """The step at which one sensor's clock goes back, and a zone whose clocks do so then."""
+    """The row at which one sensor's clock is first at fault, and how."""
     steps = np.diff(ticks)
     forward = steps[steps > 0]
     if len(forward) in (0, len(steps)):
@@ -53,12 +45,17 @@ def _first_step_back(
     # A few uneven rows can look like two runs by chance.
     telling = len(forward) > (2 if even else 20 * len(backs)) and not evened_by_sorting
     for i, end in islice(pairwise([*backs, len(steps)]), _MOST_BACKS):
-        twins = rows[: i + 1][ticks[: i + 1] == ticks[i + 1]]
-        if any(np.array_equal(values[j], values[rows[i + 1]], equal_nan=True) for j in twins):
+        row, twins = rows[i + 1], rows[: i + 1][ticks[: i + 1] == ticks[i + 1]]
+        if any(np.array_equal(part.values[j], part.values[row], equal_nan=True) for j in twins):
             continue  # two downloads overlap
         size = -steps[i]
+        back = f"goes back from {part.times.text[rows[i]].as_py()!r}, so two runs are mixed"
         if local and size < HOUR and (zone := zone_that_repeats(ticks[i + 1], ticks[i])):
-            return int(i), zone
+            remedy = f"summer time ends there, so pass the log's zone, as in --timezone {zone}"
+            return row, f"{back}; {remedy}"
+        if (stray := _stray(ticks, i, end, usual, telling)) is not None:
+            problem = "is out of step with the lines around it, and is sorted away from them"
+            return rows[stray], f"{problem}; correct it if the clock was wrong"
         # The clock jumps to and from a row that is out of place, and runs on from a reset.
         jumps = (steps[max(i - 1, 0) : i + 2] > size + usual / 2).any()
         if not telling or jumps or size < usual or end == i + 1:
@@ -66,5 +63,24 @@ def _first_step_back(
         earlier, low, high = ticks[: i + 1], ticks[i + 1], ticks[end]
         overlaps = ((low <= earlier) & (earlier <= high)).any()
         if overlaps or earlier.min() - high > 10 * usual:  # such as a restart at 1970
-            return int(i), ""
+            remedy = "if the clock was reset, split the file there or correct the times"
+            return (
+                row,
+                f"{back}; {remedy}" + ", and if summer time ends there, pass --timezone" * local,
+            )
     return None
+
+
+def _stray(ticks: np.ndarray, i: int, end: int, usual: float, telling: bool) -> int | None:
+    """The first of a few wrong times beside the step back from ``i``. The clock runs to ``end``."""
+    ahead = int(np.append(ticks[i::-1] > ticks[i + 1], False).argmin())
+    behind = int(np.count_nonzero(ticks[i + 1 : end + 1] < ticks[i]))
+    first, stop = (i + 1 - ahead, i + 1) if ahead < behind else (i + 1, i + 1 + behind)
+    count, size = stop - first, ticks[i] - ticks[i + 1]
+    # They stand where rows are due; or the date turns a row late; or no other time is near.
+    around = ticks[stop] - ticks[first - 1] if first > 0 and stop < len(ticks) else np.inf
+    due = telling and abs(around - (count + 1) * usual) < usual / 2
+    a_day_off = count == 1 and abs(size + usual - DAY) < usual / 2 < DAY / 8
+    low, high = np.quantile(ticks, [0.25, 0.75])
+    far = size > 10 * (high - low) > 0 and (stop < len(ticks) or count == 1)
+    return first if count and size > usual and (due or a_day_off or far) else None

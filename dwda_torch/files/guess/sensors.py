@@ -15,14 +15,14 @@ from ..tables.numbers import to_number
 from .columns import Column
 from .levels import apart
 from .options import Options
-from .words import HOUSEKEEPING, quantity
+from .words import HOUSEKEEPING, quantity, stem
 
 _RANKS = {"quantity": 0, "id": 1, "place": 2}
 _FEW = 20
 
 
 @dataclass(frozen=True)
-class Rows:
+class RowKeys:
     """The rows of a table, with the flag that names their time."""
 
     path: object
@@ -30,11 +30,6 @@ class Rows:
     times: Sequence[Cells]
     options: Options
     only_file: bool
-
-    @property
-    def merged(self) -> bool:
-        """Whether the user has asked for one value in place of several."""
-        return self.options.every is not None or self.options.duplicates is not None
 
     @cached_property
     def moments(self) -> np.ndarray:
@@ -46,7 +41,7 @@ class Rows:
 
     def repeat(self, sensors: Sequence[Column]) -> bool:
         """Whether a fifth of the rows repeat a sensor and a time."""
-        slots = self.slots(sensors) if self.times else np.zeros(1)
+        slots = self.slots(sensors)
         return 5 * _count(slots) <= 4 * len(slots)
 
     def separated_by(self, label: Column, sensors: Sequence[Column] = ()) -> bool:
@@ -62,7 +57,9 @@ class Rows:
         return shlex.join(names)
 
 
-def find_sensor(rows: Rows, labels: Sequence[Column], readings: Sequence[Column]) -> Column | None:
+def find_sensor(
+    rows: RowKeys, labels: Sequence[Column], readings: Sequence[Column]
+) -> Column | None:
     """The column of names that makes a table long. Where that is in doubt, say what to pass."""
     values = likely_values(readings)
     found = [c for c in labels if values and _may_name_sensors(rows, c, values)]
@@ -78,7 +75,7 @@ def find_sensor(rows: Rows, labels: Sequence[Column], readings: Sequence[Column]
             "another --value; or name the sensors with --columns if each has its own"
         )
     plain = sensor.role or values[0].role == "value" or sensor.alternates
-    if sensor.varies and (sensor.kind != "text" or not (plain or rows.separated_by(sensor))):
+    if sensor.varies and (sensor.holds != "text" or not (plain or rows.separated_by(sensor))):
         raise ValueError(
             f"{rows.path}: {sensor.flag!r} may name sensors; pass {flags} if each row is one "
             f"reading, or else --columns {shlex.quote(values[0].flag)}"
@@ -88,7 +85,7 @@ def find_sensor(rows: Rows, labels: Sequence[Column], readings: Sequence[Column]
 
 def likely_values(readings: Sequence[Column]) -> list[Column]:
     """The columns that may hold the readings of a long table, the likeliest first."""
-    measured = [c for c in readings if c.role not in ("metadata", "setting") and c.kind != "empty"]
+    measured = [c for c in readings if c.role not in ("metadata", "setting") and c.holds != "empty"]
     measured = measured or list(readings)
     measured.sort(key=lambda c: (c.role != "value", quantity(c.heading) in HOUSEKEEPING))
     rivals = [c for c in measured[1:] if c.role == "value" or c.unit or quantity(c.heading)]
@@ -96,14 +93,14 @@ def likely_values(readings: Sequence[Column]) -> list[Column]:
 
 
 def _rank(column: Column) -> tuple[int, bool]:
-    return _RANKS.get(column.role, len(_RANKS)), column.kind != "text"
+    return _RANKS.get(column.role, len(_RANKS)), column.holds != "text"
 
 
-def _may_name_sensors(rows: Rows, label: Column, values: Sequence[Column]) -> bool:
+def _may_name_sensors(rows: RowKeys, label: Column, values: Sequence[Column]) -> bool:
     lone, named = len(values) == 1, label.role in ("id", "place")
     if not label.varies:  # so far, the log has heard from one sensor
         return lone and label.role == "id" and values[0].role == "value"
-    if not named and (label.role or label.kind != "text"):
+    if not named and (label.role or label.holds != "text"):
         return False
     if not label.recurs:  # such as the id of each message
         few = len(label.cells.lines) <= _FEW and not label.numbers_rows
@@ -111,9 +108,9 @@ def _may_name_sensors(rows: Rows, label: Column, values: Sequence[Column]) -> bo
     return named or lone or label.alternates or rows.separated_by(label)
 
 
-def _suspect_numbers(rows: Rows, readings: Sequence[Column]) -> None:
+def _suspect_numbers(rows: RowKeys, readings: Sequence[Column]) -> None:
     """Speak of whole numbers that may be the sensors' ids or a counter, but keep them."""
-    wholes = [c for c in readings if c.kind == "whole" and len(set(c.numbers)) > 1]
+    wholes = [c for c in readings if c.holds == "whole" and len(set(c.numbers)) > 1]
     for c in wholes if len(readings) > 1 else ():
         named = c.role in ("place", "setting")
         others = [other for other in readings[:_FEW] if other is not c]
@@ -124,11 +121,16 @@ def _suspect_numbers(rows: Rows, readings: Sequence[Column]) -> None:
             ids = c.cycles or (c.recurs and c.stands_apart(others))
         else:
             twice = len(c.cells.lines) >= 2 * len(c.distinct[0])
-            ids = twice and c.cycles and c.stands_apart(others)
+            # Without a fixed order, it must also be unlike the others in kind and in name.
+            lone = len(wholes) == 1 and not (c.unit or quantity(c.heading))
+            unlike = all(stem(other.heading) != stem(c.heading) for other in others)
+            ids = (
+                twice and (c.cycles or (lone and unlike and c.switches)) and c.stands_apart(others)
+            )
         if shared or ids:
             flags = rows.flags(c, likely_values(others)[0])
             doubt = f"{c.flag!r} may name sensors; pass {flags} if each row is one reading"
-            if shared and not rows.merged:
+            if shared and not rows.options.merges:
                 raise ValueError(f"{rows.path}: {doubt}, or else --duplicates mean, first or last")
         elif len(c.numbers) > 2 and c.only_counts(others):
             doubt = f"{c.flag!r} counts the rows; if it is no sensor, name those with --columns"
@@ -139,12 +141,12 @@ def _suspect_numbers(rows: Rows, readings: Sequence[Column]) -> None:
 
 
 def check_labels(
-    rows: Rows, labels: Sequence[Column], sensors: Sequence[Column], readings: Sequence[Column]
+    rows: RowKeys, labels: Sequence[Column], sensors: Sequence[Column], readings: Sequence[Column]
 ) -> None:
     """Say so if rows that a column tells apart would pass for one sensor or one quantity."""
     repeat = cache(lambda: rows.repeat(sensors))
     for label in sorted(labels, key=_rank):
-        numeric = label.kind != "text" and label.role not in _RANKS
+        numeric = label.holds != "text" and label.role not in _RANKS
         if not label.varies or (numeric and not repeat()):
             continue
         short = len(label.cells.lines) <= _FEW and (not sensors or label.role != "id")
@@ -157,21 +159,23 @@ def check_labels(
         # A reading of another quantity differs from row to row too, but seldom repeats.
         few = not numeric or label.role or 2 * len(names) <= len(index)
         shared = splits and bool(few) and repeat() and rows.separated_by(label, sensors)
-        named = label.role in _RANKS and (label.recurs or label.kind == "text")
-        worded = label.kind == "text" and not label.role and (rows.merged or label.alternates)
+        named = label.role in _RANKS and (label.recurs or label.holds == "text")
+        worded = (
+            label.holds == "text" and not label.role and (rows.options.merges or label.alternates)
+        )
         quantities = label.role == "quantity" and _count(index[filled]) > 1
         if not (shared or quantities or (splits and (named or worded))):
             continue
         names = [name for name in names if name]
         problem = f"{rows.path}: {label.flag!r} tells the rows apart ({quoted(names, 4)})"
         remedy = _remedy(label, names[0], sensors, readings)
-        clash = shared and (not rows.merged or (quantities and _differ(readings[0], index)))
+        clash = shared and (not rows.options.merges or (quantities and _differ(readings[0], index)))
         # --value makes one sensor of a file, and a whole network's log is not what it is for.
         whole_log = rows.only_file and rows.options.value is not None and not sensors
         in_turn = shared or label.alternates or not label.recurs
         if (clash or (whole_log and named and in_turn)) and rows.options.duplicates is None:
             raise ValueError(f"{problem}; pass {remedy}")
-        one = "averaged" if rows.merged else "read as one sensor"
+        one = "averaged" if rows.options.merges else "read as one sensor"
         fate = one if splits else "read as one quantity"
         warnings.warn(f"{problem}, yet they are {fate}; pass {remedy}", stacklevel=2)
         return

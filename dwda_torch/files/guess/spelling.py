@@ -7,8 +7,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..tables.numbers import is_number, matches, to_number
+from ..tables.cells import matches
+from ..tables.numbers import is_number, to_number
 from ..times.dates import ORDERS, PACKED, PACKED_SHORT, Spelling, unpack_digits, whole_digits
+from .words import unix_scale
 
 # Unix times from 1989 to 2103.
 _UNIX = (6e8, 4.2e9)
@@ -19,11 +21,12 @@ def per_second(number: float) -> int:
     return next((10**k for k in (0, 3, 6, 9) if _UNIX[0] < number / 10**k < _UNIX[1]), 0)
 
 
-def find_spelling(text: pa.ChunkedArray, date_order: str | None) -> Spelling:
+def find_spelling(text: pa.ChunkedArray, heading: str, date_order: str | None) -> Spelling:
     orders = (date_order,) if date_order else tuple(ORDERS)
     text = whole_digits(text)
     sample = [text[i].as_py() for i in range(0, len(text), max(1, len(text) // 99))]
-    for pattern in (PACKED, PACKED_SHORT):
+    allowed = unix_scale(heading)
+    for pattern in (PACKED, PACKED_SHORT) if allowed is None else ():
         fitting = sum(bool(re.match(pattern, cell)) for cell in sample)
         if fitting >= 0.75 * len(sample) > 0 and _is_packed(text, pattern):
             return Spelling(packed=pattern, orders=orders)
@@ -31,7 +34,8 @@ def find_spelling(text: pa.ChunkedArray, date_order: str | None) -> Spelling:
     if len(numbers) <= len(sample) / 2:
         return Spelling(orders=orders)
     middle = sorted(numbers, key=to_number)[len(numbers) // 2]
-    return Spelling(numeric=True, per_second=per_second(to_number(middle)))
+    scale = per_second(to_number(middle))
+    return Spelling(numeric=True, per_second=scale if allowed in (None, scale) else 0)
 
 
 def _is_packed(text: pa.ChunkedArray, pattern: str) -> bool:

@@ -50,6 +50,8 @@ _ROLES = _Vocabulary({
     "clock": r"t|ts|tst|when|stamp|unix|utc|millis|micros|uptime|elapsed|ms|seconds|minutes|hours"
     r"|days|week|weekday|period",
     "id": r"(sensor|mote|node|device|station|entity)s?( ?(id|name|no|nr|number|code))?|(.* )?id"
+    r"|(sensor|mote|node|dev|device|station|site|logger|unit|probe|meter|box|board) ?"
+    r"(index|idx|num|key|ref|uid|sn|serial|addr|address|identifier)|uu?id|addr|address|imei"
     r"|stn|topic|(dev )?eui|serial( no| number)?|s n|mac( address)?|friendly name",
     "place": r"room|probe|raum|(location|site|channel|logger)( (name|no|nr|number|code))?|name"
     r"|place|host|standort",
@@ -82,6 +84,12 @@ _QUANTITIES = _Vocabulary({
     "signal": r"rssi|snr|lqi|linkquality",
     "latitude": r"lat|latitude",
     "longitude": r"lon|lng|longitude",
+})
+_SCALES = _Vocabulary({
+    "0": r"uptime|runtime|elapsed|boot|monotonic|laufzeit|ticks?|counter|cycles?",
+    "1000": r"ms|msecs?|millis|millisec\w*",
+    "1000000": r"us|μs|usecs?|micros|microsec\w*",
+    "1000000000": r"ns|nanos|nanosec\w*",
 })
 # fmt: on
 #: Quantities that a logger measures of itself.
@@ -124,6 +132,15 @@ def quantity(name: str) -> str:
     elif "battery" in found:  # its voltage is still the battery's
         return "battery"
     return found[-1] if found else ""
+
+
+def unix_scale(heading: str) -> int | None:
+    """The units to a second that a Unix time under this heading has: 0 if it can be none.
+
+    A count of milliseconds since a board started reaches the Unix seconds of 1989 in a week.
+    """
+    scales = [_SCALES.find(word) for word in words(heading)]
+    return min((int(scale) for scale in scales if scale), default=None)
 
 
 def statistic(name: str) -> str:

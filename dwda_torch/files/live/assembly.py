@@ -4,49 +4,58 @@ import math
 from bisect import bisect_left, bisect_right
 from collections import Counter
 from collections.abc import Iterable
-from itertools import chain
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
-from ..readings import Readings, tabulate
 from ..tables.names import key, natural
-from ..times.ticks import Times, bin_of
+from ..times.grid import MOST_EMPTY, Entries, Readings
+from .coverage import LEAP, Coverage
 from .feed import Line, Skipped, warn
 from .lines import LineReader
 
 # The sensors of a long table are settled once one of them has reported this often.
 _ROUNDS = 3
-# A step in time this many times the longest so far must be borne out by the next line. If a stray
-# time were believed, every later line would be late.
-_LEAP = 10
+# How many times in a row show that the clock has gone back, and that these are no late lines.
+_RETURN = 10
 _MOST_ROWS, _MOST_STRANGERS = 8192, 1000
 
 
 class Assembly:
     """Takes lines in the order in which they were written, and gives `Readings`.
 
+    A line is doubted if it leaps ahead, or goes back to a time that was passed over. The lines
+    after it then bear it out or vote it down. So a wrong clock makes no later line late.
+
     Args:
         name: The log's, for messages.
-        duplicates: As in `read_readings`.
     """
 
-    def __init__(self, name: str, duplicates: str | None, skipped: Skipped) -> None:
-        self._name, self._duplicates, self._skipped = name, duplicates, skipped
+    def __init__(self, name: str, skipped: Skipped) -> None:
+        self._name, self._skipped = name, skipped
         #: Empty until they are settled. Those that come later are left out.
         self.sensors: list[str] = []
         #: Whether the log is being read again, so that lines already taken are no surprise.
         self.rereading = False
         self._slots: dict[str, int | None] = {}
         self._pending: list[Line] = []
+        # The doubted lines, and how many others have come since the first of them.
         self._doubted: list[Line] = []
+        self._against = 0
+        # Lines after a break in time, which wait until all rows before it are given out.
+        self._beyond: list[Line] = []
+        self._covered = Coverage([])
+        # Whether two lines have ever shared a time.
+        self._shared = False
+        self._start_clock()
+
+    def _start_clock(self) -> None:
         # The time of each sensor's last line. The lines of a wide table are all under "".
         self._latest: dict[str, float] = {}
         # The greatest time and place so far, the last place given out, and the longest step.
         self._tick = self._place = self._given = -math.inf
         self._longest = 0.0
-        # Whether two lines have ever shared a time.
-        self._shared = False
 
     def settle(self, names: Iterable[str], long: bool) -> None:
         """Fix the sensors, in the order that `read_readings` gives them."""
@@ -58,15 +67,18 @@ class Assembly:
     def start_after(self, readings: Readings, rows: int, reader: LineReader) -> None:
         """Take the first `rows` of the log as given out already."""
         self.sensors, self.rereading = readings.sensors, True
-        tick = readings.clock[rows - 1 : rows]
-        tick = tick if reader.kind == "number" else tick.astype("datetime64[us]").astype(np.int64)
-        place = tick if reader.step is None else bin_of(tick, reader.step, reader.kind)
-        self._place = self._given = place.item()
+        clock = readings.clock[:rows]
+        ticks = clock if reader.grid.kind == "number" else clock.astype(np.int64)
+        for place in reader.grid.places(ticks).tolist():
+            self._covered.add(place)
+            self._place = self._given = place
 
     def has(self, line: Line, reader: LineReader) -> bool:
-        """Whether a line is no later than one that its sensor has sent."""
+        """Whether a line is no later than one that its sensor has sent, and in no gap of time."""
         latest = self._latest.get(_sender(line, reader))
-        return line.place <= self._given if latest is None else line.tick <= latest
+        old = line.place <= self._given if latest is None else line.tick <= latest
+        spans = self._covered.spans
+        return old and not (self._covered.passed_over(line.place) and line.place > spans[0][0])
 
     def add(self, lines: Iterable[Line], reader: LineReader) -> None:
         for line in lines:
@@ -74,48 +86,57 @@ class Assembly:
                 self.settle(line.names, long=False)
             if self.sensors and reader.long and self._slot(line.names[0]) is None:
                 continue
-            if self.rereading and self.has(line, reader):
-                continue
-            self.rereading = False
-            if self._doubted and line.tick != self._doubted[0].tick:
-                self._resolve(2 * line.tick > self._tick + self._doubted[0].tick, reader)
-            if line.tick - self._tick > _LEAP * self._longest > 0:
-                self._doubted.append(line)
-            else:
-                self._admit(line, reader)
+            if self._beyond:
+                self._beyond.append(line)
+            elif not (self.rereading and self.has(line, reader)):
+                self._weigh(line, reader)
 
     def take(self, reader: LineReader, *, final: bool = False) -> Readings | None:
         """The next complete rows, if there are any. With `final`, no more lines will come."""
         if final and self._doubted:
-            gap = self._doubted[0].place - self._place
-            self._resolve(reader.step is None or gap <= _MOST_ROWS, reader)
+            first, *others = self._doubted
+            near = reader.grid.step is None or first.place - self._place <= MOST_EMPTY
+            self._resolve(
+                len(others) > self._against or (near and first.place > self._place), reader
+            )
+        if self._beyond and not self._pending:
+            lines, self._beyond = self._beyond, []
+            self._start_clock()
+            self._admit(lines[0], reader)
+            self.add(lines[1:], reader)
+            return self.take(reader, final=final)
+        final = final or bool(self._beyond)
         if not self._pending or not (self.sensors or self._sensors_are_known(final)):
             return None
         end = math.inf if final or self._last_row_is_complete(reader) else self._place
         places = [line.place for line in self._pending]
-        if reader.step is None:
-            grid = np.unique(places[: bisect_left(places, end)])
+        if reader.grid.step is None:
+            rows = np.unique(places[: bisect_left(places, end)])
         else:
-            first = places[0] if self._given == -math.inf else self._given + 1
-            grid = first + np.arange(int(min(min(end, self._place + 1) - first, _MOST_ROWS)))
-        if not len(grid):
+            start = places[0] if self._given == -math.inf else self._given + 1
+            rows = start + np.arange(int(min(min(end, self._place + 1) - start, _MOST_ROWS)))
+        if not len(rows):
             return None
-        self._given = grid[-1].item()
+        self._given = rows[-1].item()
         count = bisect_right(places, self._given)
         lines, self._pending = self._pending[:count], self._pending[count:]
-        return self._rows(lines, grid, reader)
+        about = reader.time_header, reader.notice_for(self.sensors), reader.long
+        return reader.grid.readings(rows, self._entries(lines), self.sensors, *about)
 
     @property
     def waiting(self) -> bool:
-        return bool(self._pending or self._doubted)
+        return bool(self._pending or self._doubted or self._beyond)
 
     def state_dict(self) -> dict[str, Any]:
         return {
             "sensors": self.sensors,
-            "lines": [[tuple(line) for line in lines] for lines in (self._pending, self._doubted)],
+            "lines": [list(map(tuple, own)) for own in (self._pending, self._doubted)],
             "latest": self._latest,
             "clock": (self._tick, self._place, self._given, self._longest, self._shared),
             "rereading": self.rereading,
+            "beyond": list(map(tuple, self._beyond)),
+            "against": self._against,
+            "covered": (self._covered.spans, self._covered.step),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -123,29 +144,70 @@ class Assembly:
         self._pending, self._doubted = ([Line(*line) for line in own] for own in state["lines"])
         self._tick, self._place, self._given, self._longest, self._shared = state["clock"]
         self.rereading = state["rereading"]
+        # Format 2 has none of these, and all its past counts as covered.
+        self._beyond = [Line(*line) for line in state.get("beyond", ())]
+        self._against = state.get("against", 0)
+        self._covered = Coverage(*state.get("covered", [[[-math.inf, self._place]]]))
+
+    def _weigh(self, line: Line, reader: LineReader) -> None:
+        leaps = line.tick - self._tick > LEAP * self._longest > 0
+        odd = leaps or self._covered.passed_over(line.place)
+        if self._doubted and not (odd and self._sides_with_doubted(line)):
+            self._against += 1
+            if odd or self._against >= len(self._doubted):
+                self._resolve(False, reader)
+        if not odd:
+            return self._admit(line, reader)
+        self._doubted.append(line)
+        # The longer the leap, the more times it takes: one for each factor of ten.
+        leap = self._doubted[0].tick - self._tick
+        needed = 1 + max(int(math.log10(leap / self._longest)), 1) if leaps else _RETURN
+        if len({doubted.tick for doubted in self._doubted}) >= needed:
+            self._resolve(True, reader)
+
+    def _sides_with_doubted(self, line: Line) -> bool:
+        first = self._doubted[0]
+        if (line.place > self._place) != (first.place > self._place):
+            return False
+        return first.place < self._place or 2 * line.tick > self._tick + first.tick
+
+    def _resolve(self, believed: bool, reader: LineReader) -> None:
+        lines, self._doubted, self._against = self._doubted, [], 0
+        first, behind = lines[0], lines[0].place < self._place
+        if not believed:
+            for line in lines:
+                if behind:
+                    self._skip("late", line, "is earlier than a row that has been run")
+                else:
+                    self._skip("bad", line, "is far ahead of the lines around it")
+        elif behind:
+            self._break(lines, "goes back, and the log runs on from there; so do the rows")
+        else:
+            self._admit(first, reader)
+            self.add(lines[1:], reader)
+
+    def _break(self, lines: list[Line], problem: str) -> None:
+        warn(f"{self._name}, line {lines[0].number}: {lines[0].label[:60]!r} {problem}")
+        self._beyond = lines
 
     def _admit(self, line: Line, reader: LineReader) -> None:
-        sender, merged = _sender(line, reader), reader.step is not None or self._duplicates
-        if line.place < self._place + (reader.step is not None and self._given == self._place):
+        binned, self.rereading = reader.grid.step is not None, False
+        if line.place < self._place + (binned and self._given == self._place):
             return self._skip("late", line, "is earlier than a row that has been run")
-        if not merged and self.has(line, reader):
+        if not (binned or reader.grid.duplicates) and self.has(line, reader):
             return self._skip(
                 "late", line, "has come before; to merge such lines pass --duplicates"
             )
+        if binned and MOST_EMPTY < line.place - self._place < math.inf:
+            return self._break([line], "is far ahead, so the empty bins before it are left out")
         self._shared |= line.tick == self._tick
         if line.tick > self._tick > -math.inf:
             self._longest = max(self._longest, line.tick - self._tick)
+        sender = _sender(line, reader)
         self._latest[sender] = max(line.tick, self._latest.get(sender, line.tick))
         self._tick, self._place = max(self._tick, line.tick), line.place
+        self._covered.add(line.place)
         self._pending.append(line)
-
-    def _resolve(self, believed: bool, reader: LineReader) -> None:
-        for line in self._doubted:
-            if believed:
-                self._admit(line, reader)
-            else:
-                self._skip("bad", line, "is far ahead of the lines around it")
-        self._doubted = []
 
     def _skip(self, cause: str, line: Line, problem: str) -> None:
         message = f"{self._name}, line {line.number}: a {cause} row; {line.label[:60]!r} {problem}"
@@ -154,11 +216,12 @@ class Assembly:
     def _sensors_are_known(self, final: bool) -> bool:
         reports = Counter(name for name, _ in {(n.names[0], n.tick) for n in self._pending})
         if final or max(reports.values()) >= _ROUNDS:
-            self.settle([line.names[0] for line in self._pending], long=True)
+            lines = (*self._pending, *self._doubted, *self._beyond)
+            self.settle([line.names[0] for line in lines], long=True)
         return bool(self.sensors)
 
     def _last_row_is_complete(self, reader: LineReader) -> bool:
-        if reader.step is not None or self._duplicates:
+        if reader.grid.step is not None or reader.grid.duplicates:
             return False
         reported = sum(tick == self._tick for tick in self._latest.values())
         return not self._shared or reported == len(self.sensors)
@@ -176,32 +239,16 @@ class Assembly:
                 )
         return self._slots.get(name)
 
-    def _rows(self, lines: list[Line], grid: np.ndarray, reader: LineReader) -> Readings:
+    def _entries(self, lines: list[Line]) -> Entries:
         layouts = dict.fromkeys(line.names for line in lines)
         slots_of = {names: [self._slot(name) for name in names] for names in layouts}
-        widths = np.array([len(line.values) for line in lines], np.int64)
-        line_rows = np.searchsorted(grid, [line.place for line in lines])
-        slots = np.array([*chain.from_iterable(slots_of[line.names] for line in lines)], float)
-        values = np.array([*chain.from_iterable(line.values for line in lines)], float)
+        slots = np.array([slot for line in lines for slot in slots_of[line.names]], float)
+        values = np.array([value for line in lines for value in line.values], float)
+        owners = np.repeat(np.arange(len(lines)), [len(line.values) for line in lines] or 0)
         keep = ~np.isnan(slots) & ~np.isnan(values)
-        table = tabulate(
-            np.repeat([line.tick for line in lines], widths)[keep],
-            np.repeat(line_rows, widths)[keep],
-            slots[keep].astype(np.int64),
-            values[keep],
-            (len(grid), len(self.sensors)),
-            self._duplicates,
-        )
-        if reader.step is None:
-            times = Times(grid, reader.kind)
-            labels = [lines[i].label for i in np.unique(line_rows, return_index=True)[1]]
-        else:
-            times = Times(grid * reader.step, reader.kind)
-            # With the next bin among them, a lone bin is written as precisely as the others.
-            labels = Times(np.append(grid, grid[-1] + 1) * reader.step, reader.kind).labels()[:-1]
-        notice = reader.notice_for(self.sensors)
-        header, clock = reader.time_header, times.clock()
-        return Readings(header, labels, clock, self.sensors, table, notice, reader.long, times.kind)
+        ticks = np.array([line.tick for line in lines])
+        labels = pa.array([line.label for line in lines], pa.string())
+        return Entries(ticks, labels, owners[keep], slots[keep].astype(np.int64), values[keep])
 
 
 def _sender(line: Line, reader: LineReader) -> str:

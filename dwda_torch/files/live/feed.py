@@ -5,10 +5,9 @@ from collections import Counter
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-from ..guess import LeftOut
 from ..tables.source import LineError
-from ..times.ticks import bin_of
-from .lines import LineReader, NewHeader, NoRows
+from ..tables.table import NoRows
+from .lines import LineReader, NewHeader
 from .tail import StreamTail, Tail
 
 _HEAD, _MOST_WARNINGS = 2**17, 5
@@ -96,13 +95,13 @@ class Feed:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._head, self._header = (state[name].encode("latin-1") for name in ("head", "header"))
-        self.reader = self._reader_for(self._head)
+        self.reader = LineReader(self.tail.name, self._head, **self._options)
         self._latest = state["latest"]
 
     def _guess(self, data: bytes, first: int) -> list[tuple[bytes, int, LineError | None]]:
         head = data[: data.find(b"\n", _HEAD) + 1 or len(data)]
         try:
-            reader = self._reader_for(head)
+            reader = LineReader(self.tail.name, head, **self._options)
         except NoRows:
             if head != data:
                 raise
@@ -117,7 +116,7 @@ class Feed:
                 warn(f"{error}; waiting for more lines")
             self._header, self._failed = data, True
             return []
-        if self.reader and (reader.kind, reader.long) != (self.reader.kind, self.reader.long):
+        if self.reader and (reader.grid, reader.long) != (self.reader.grid, self.reader.long):
             raise ValueError(
                 f"{self.tail.name}, line {first}: another kind of table begins; follow it anew"
             )
@@ -125,18 +124,18 @@ class Feed:
         self._failed = False
         return [(data, first, None)]
 
-    def _reader_for(self, head: bytes) -> LineReader:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", LeftOut)  # Its notice says so.
-            return LineReader(self.tail.name, head, **self._options)
-
     def _parse(self, reader: LineReader, data: bytes, first: int) -> list[Line]:
         found = reader.read(data, first, after=self._latest)
         if not len(found.ticks):
             return []
+        if (
+            isinstance(self.tail, StreamTail)
+            and (found.numbers[0], found.labels[0]) == reader.opening
+        ):
+            found = reader.read(data, first)  # The stream starts over, on its first day.
         ticks = found.ticks
         self._latest = ticks[-1].item()
-        places = ticks if reader.step is None else bin_of(ticks, reader.step, reader.kind)
+        places = reader.grid.places(ticks)
         names = [tuple(found.names[i] for i in row) for row in found.sensors.tolist()]
         names *= len(ticks) // len(names)
         columns = found.numbers.tolist(), ticks.tolist(), places.tolist(), found.labels

@@ -1,27 +1,24 @@
 """Further lines of a growing log, read with the guesses that its first lines gave."""
 
-import re
 import warnings
+from collections.abc import Collection
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow.compute as pc
 
-from ..guess import LeftOut, check_readings, find_layout, find_spelling, notice
-from ..guess.options import Options
+from ..guess import LeftOut, Options, check_readings, find_layout, find_spelling, notice
+from ..guess.inputs import past_bad_lines
 from ..guess.parts import Part, read_part
 from ..tables.archives import packing, plain_name
 from ..tables.names import quoted
-from ..tables.source import FilePath, LineError, declared_encoding, line_error, to_utf8
-from ..tables.table import NoRows, Table, binary_format
+from ..tables.source import FilePath, LineError, declared_encoding, line_error, to_utf8, unit_size
+from ..tables.table import INDEX, NoRows, Table, binary_format
 from ..times.dates import Spelling, parse_times
-from ..times.ticks import HOUR, Times, parse_step
+from ..times.ticks import HOUR, Times
 from ..times.zones import Zone
-
-__all__ = ["LineReader", "Lines", "NewHeader", "NoRows"]
-
-_MOST_BAD_LINES = 100
 
 
 class NewHeader(LineError):
@@ -55,62 +52,52 @@ class LineReader:
     def __init__(self, name: FilePath, head: bytes, **options: Any) -> None:
         self._name, self._options = name, Options(**options)
         self._encoding = declared_encoding(bytearray(head), self._options.encoding)
-        wide = re.match(r"(?i)utf[-_]?(16|32)", self._encoding or "")
-        if form := packing(head) or binary_format(head) or (wide and wide[0].upper()):
-            raise ValueError(f"{name}: a {form} file cannot be read line by line; use plain text")
-        lines, errors = _one_line_end(head).split(b"\n"), []
-        while True:
-            try:
-                with warnings.catch_warnings(record=True) as doubts:
-                    warnings.simplefilter("always")
-                    warnings.simplefilter("ignore", LeftOut)
-                    self._guess(bytearray(b"\n".join(lines)))
-                break
-            except LineError as error:
-                errors.append(error)
-                if len(errors) > _MOST_BAD_LINES or not any(lines[error.line - 1 : error.line]):
-                    raise errors[0] from None
-                lines[error.line - 1] = b""
-            except NoRows:
-                if len(errors) > 1:  # so the fault is not that of a line
-                    raise ValueError(str(errors[0])) from None
-                raise
-        for doubt in doubts:
-            warnings.warn(doubt.message, stacklevel=2)
+        wide = self._encoding if unit_size(self._encoding) > 1 else None
+        if form := packing(head) or binary_format(head) or wide:
+            raise ValueError(f"{name}: {form} files cannot be read line by line; use plain text")
+        head = _one_line_end(head)
+        part, _ = past_bad_lines(partial(self._guess, bytearray(head)))
+        self._layout, self._lone = part.layout, plain_name(name).stem
+        self.time_header, self.long = part.layout.time_header, bool(part.layout.sensor)
+        #: The number and the time of the first line of data.
+        self.opening = part.times.lines[0], part.times.text[0].as_py()
         # Titles and headers come again when the log is rotated.
-        self._preamble = {line.strip() for line in lines[: self._table.start - 1]} - {b""}
+        self._preamble = {line.strip() for line in head.split(b"\n")[: self._table.start - 1]}
         self._keys = set(self._table.header)
 
-    def _guess(self, head: bytearray) -> None:
-        options, text = self._options, to_utf8(self._name, head, self._encoding)
-        western = not self._encoding and text != head and not head.isascii()
+    def _guess(self, head: bytearray, skip: Collection[int]) -> Part:
+        options, text = self._options, to_utf8(self._name, head, self._encoding, skip=skip)
         self._table = Table(self._name, text, "utf-8")
         layout, cells = find_layout(self._table, options, only_file=True)
+        if INDEX in layout.time:
+            raise ValueError(f"{self._name}: a log is followed by its times; add a column of them")
         part = read_part(cells, layout, options.marks())
         if not len(part.values):
             raise NoRows(f"{self._name}: no readings yet")
+        warnings.simplefilter(
+            "ignore", LeftOut
+        )  # The notice says so. `past_bad_lines` undoes this.
         check_readings([part], options)
-        spelling = find_spelling(part.times.text, options.date_order)
+        spelling = find_spelling(part.times.text, layout.time_header, options.date_order)
         times, self._spelling = self._times(part, spelling, None)
-        self._layout, self._encoding = (
-            part.layout,
-            self._encoding or ("cp1252" if western else None),
-        )
+        self.grid = options.grid(times.kind)
+        if not self._encoding and any(
+            line not in head for line in text.splitlines() if not line.isascii()
+        ):
+            self._encoding = "cp1252"  # it was recoded
         # One short row was cut off. Several are the logger's way to write gaps.
         self._ragged = len(self._table.short_lines(max(layout.columns()))) > 1
-        self._lone = plain_name(self._name).stem
-        self.time_header, self.long, self.kind = layout.time_header, bool(layout.sensor), times.kind
-        self.step = None if options.every is None else parse_step(options.every, times.kind)
-        self.notice = notice([layout], [name or self._lone for name in part.names])
+        return part
 
     def notice_for(self, sensors: list[str]) -> str:
-        """The ``notice``, once more sensors are known than the first lines named."""
+        """One line on what is read, once the sensors are known."""
         return notice([self._layout], sensors)
 
     def read(self, data: bytes, first_line: int, after: float | None = None) -> Lines:
         """The data in these whole lines. A bad line raises a ``LineError``.
 
-        ``after`` is the latest tick so far, which tells the two passes of a repeated hour apart.
+        ``after`` is the latest tick so far, which tells the day of a time without a date, and the
+        two passes of a repeated hour apart.
         """
         lines = [
             b"" if x.strip() in self._preamble else x for x in _one_line_end(data).split(b"\n")
@@ -132,13 +119,13 @@ class LineReader:
         table = self._table.further(text, first_line)
         cells = table.read([*layout.columns(), *layout.constant])
         if len(short := table.short_lines(max(layout.columns()))) and not self._ragged:
-            raise line_error(self._name, short[0], "the row ends early; give it every cell")
+            raise line_error(self._name, short, "the row ends early; give it every cell")
         for i, value in layout.constant.items():
             if (other := np.asarray(pc.not_equal(cells[i].text, value)) & ~cells[i].empty()).any():
                 problem = f"is not {value!r} as before; pass --sensor {i + 1} if it names sensors"
-                raise ValueError(str(cells[i].error(other.argmax(), problem)))
+                raise ValueError(str(cells[i].error(other, problem)))
         part = read_part(cells, layout, self._options.marks())
-        ticks = np.zeros(0, float if self.kind == "number" else np.int64)
+        ticks = np.zeros(0, float if self.grid.kind == "number" else np.int64)
         if len(part.values):
             ticks = self._times(part, self._spelling, after)[0].ticks
         if new := [key for key in table.header if key not in self._keys]:
@@ -151,8 +138,9 @@ class LineReader:
 
     def _times(self, part: Part, spelling: Spelling, after: float | None) -> tuple[Times, Spelling]:
         # The sensors of a long log report in any order.
-        floor = -np.inf if after is None else after - bool(part.layout.sensor) * HOUR // 2
-        zone = Zone(self._options.zone(), part.series(), floor)
+        zone = Zone(
+            self._options.zone(), part.series(), after, bool(part.layout.sensor) * HOUR // 2
+        )
         return parse_times(part.times.text, spelling, zone, part.times.error)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Collection
 from contextlib import closing
 from typing import Any
 
-from ..readings import Readings
+from ..times.grid import Readings
 from .assembly import Assembly
 from .feed import Feed, Skipped, warn
 from .tail import FileTail, open_tail
@@ -34,7 +34,7 @@ class LiveLog:
         self._path, self._options, self.skipped = path, options, Skipped()
         self.tail = open_tail(path, outputs)
         self.feed = Feed(self.tail, options, self.skipped)
-        self._assembly = Assembly(self.tail.name, options["duplicates"], self.skipped)
+        self._assembly = Assembly(self.tail.name, self.skipped)
         #: Whether `read` has taken in a line since this was last cleared.
         self.moved = False
         # Rows that were read another way, and whether the file is not the checkpoint's.

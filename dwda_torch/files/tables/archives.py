@@ -56,7 +56,7 @@ def unpack_one(path: FilePath) -> tuple[FilePath, bytearray]:
 
 def packing(data: bytes | bytearray) -> str | None:
     """The kind of compression or archive that the data start with."""
-    return next((kind for kind, magic in _MAGIC.items() if re.match(magic, data)), None)
+    return next((form for form, magic in _MAGIC.items() if re.match(magic, data)), None)
 
 
 def plain_name(path: FilePath) -> Path:
@@ -84,19 +84,19 @@ class _Unpacker:
     def _open(
         self, name: FilePath, data: bytearray, depth: int
     ) -> Iterator[tuple[FilePath, bytearray]]:
-        kind = packing(data)
-        if kind not in (None, "zip", "tar", *_STREAMS) or (kind and depth == _DEEPEST):
-            raise ValueError(f"{name}: this {kind} file cannot be read as it is; unpack it first")
+        form = packing(data)
+        if form not in (None, "zip", "tar", *_STREAMS) or (form and depth == _DEEPEST):
+            raise ValueError(f"{name}: this {form} file cannot be read as it is; unpack it first")
         try:
-            if kind is None or (kind == "zip" and _is_workbook(name, data)):
+            if form is None or (form == "zip" and _is_workbook(name, data)):
                 yield name, data
                 return
             found = False
-            for member, stream in _members(name, kind, io.BytesIO(data)):
+            for member, stream in _members(name, form, io.BytesIO(data)):
                 found = True
                 yield from self._open(member, self._read(stream, depth + 1), depth + 1)
         except _DAMAGE as error:
-            what = "xlsx or zip" if kind == "zip" else kind
+            what = "xlsx or zip" if form == "zip" else form
             raise ValueError(f"{name}: damaged {what} file ({error}); copy it again") from None
         if not found:
             raise ValueError(f"{name}: the archive holds no table; check that it is the right one")
@@ -109,10 +109,10 @@ def _is_workbook(name: FilePath, data: bytearray) -> bool:
     return "[Content_Types].xml" in entries
 
 
-def _members(name: FilePath, kind: str, file: io.BytesIO) -> Iterator[tuple[FilePath, Any]]:
-    if kind in _STREAMS:
-        yield name, _STREAMS[kind](file)
-    elif kind == "zip":
+def _members(name: FilePath, form: str, file: io.BytesIO) -> Iterator[tuple[FilePath, Any]]:
+    if form in _STREAMS:
+        yield name, _STREAMS[form](file)
+    elif form == "zip":
         with zipfile.ZipFile(file) as archive:
             for entry in archive.infolist():
                 if not entry.is_dir() and not re.search(_NO_TABLE, entry.filename):

@@ -1,11 +1,12 @@
-"""Rows of text cells from xlsx files, Parquet files and DataFrames."""
+"""Rows of cells from xlsx files, Parquet files and DataFrames."""
 
 import datetime
 import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from .delimited import ROWS, Block
+from .cells import Block, Number, block_of
 from .source import FilePath, check_size
 
 
@@ -51,7 +52,7 @@ def read_xlsx(path: FilePath, data: bytearray, sheet: str | None) -> list[Block]
             )
     if sheet not in sheets:
         raise ValueError(f"{path}: no sheet {sheet!r}; pass --sheet with one of {names}")
-    return [(np.arange(1, len(sheets[sheet]) + 1), pa.array(sheets[sheet], ROWS))]
+    return [block_of(range(1, len(sheets[sheet]) + 1), sheets[sheet])]
 
 
 def _read_sheets(data: bytearray, hidden: bool) -> dict[str, list[list[str]]]:
@@ -100,46 +101,44 @@ def _text(cell: Any) -> str:
         return str(pd.Timedelta(value))
     if isinstance(value, datetime.datetime) and value.microsecond:
         return value.isoformat(" ", "milliseconds")
-    return "" if value is None else str(value)
+    return "" if value is None else _cell(value)
+
+
+def _cell(value: object) -> str:
+    numeric = isinstance(value, int | float | np.number | Decimal) and not isinstance(value, bool)
+    return Number(value) if numeric else str(value)
 
 
 def read_parquet(path: FilePath, data: bytearray) -> tuple[list[Block], RowIndex | None]:
-    """The column names as line 1, then the rows."""
+    """Only a file that pandas wrote has an index."""
     try:
         file = pq.ParquetFile(pa.BufferReader(pa.py_buffer(data)))
-        check_size(path, 8 * file.metadata.num_rows * file.metadata.num_columns)
-        names, written = file.schema_arrow.names, file.schema_arrow.pandas_metadata or {}
-        index = written.get("index_columns", [])
-        types = {c.get("field_name"): str(c.get("numpy_type")) for c in written.get("columns", [])}
-        # pandas stores its index last, but shows it first.
-        order = sorted(range(len(names)), key=lambda i: names[i] not in index)
-        header = ["" if names[i].startswith("__index_level_") else names[i] for i in order]
-        batches = (
-            [_from_parquet(batch.column(i), types.get(names[i], "")) for i in order]
-            for batch in file.iter_batches(_batch_rows(len(names)))
-        )
-        blocks = _blocks(header, batches)
-    except (pa.ArrowException, OSError) as error:
-        cause = str(error).splitlines()[0]
+        check_size("unpacked", 8 * file.metadata.num_rows * file.metadata.num_columns)
+        frame = pd.read_parquet(io.BytesIO(data))
+    except Exception as error:  # pyarrow and pandas pass on whatever the metadata make them raise
+        cause = str(error).partition("\n")[0]
         raise ValueError(f"{path}: unreadable Parquet file ({cause}); save it again") from None
-    for level in index:
-        if isinstance(level, dict):
-            rows = range(level["start"], level["stop"], level["step"])
-            if len(rows) == file.metadata.num_rows:  # a later filter leaves the metadata stale
-                return blocks, RowIndex(_label(level["name"]), rows)
-    return blocks, None
+    blocks, index = read_frame(frame)
+    return blocks, index if file.schema_arrow.pandas_metadata else None
 
 
 def read_frame(frame: pd.DataFrame) -> tuple[list[Block], RowIndex | None]:
-    """The same for a DataFrame."""
+    """The column names as line 1, then the rows."""
     columns, index = list(frame.items()), frame.index
     counted = isinstance(index, pd.RangeIndex)
     if not counted:
         columns[:0] = [(name, index.get_level_values(i)) for i, name in enumerate(index.names)]
-    arrays, size = [_from_pandas(column) for _, column in columns], _batch_rows(len(columns))
-    starts = range(0, len(frame) if arrays else 0, size)
-    batches = ([array[start : start + size] for array in arrays] for start in starts)
-    blocks = _blocks([_label(name) for name, _ in columns], batches)
+    blocks = [block_of([1], [[_label(name) for name, _ in columns]])]
+    size = max(1, 2**20 // max(1, len(columns)))
+    for start in range(0, len(frame) if columns else 0, size):
+        text, stored = zip(
+            *(_cells(c.array[start : start + size]) for _, c in columns), strict=True
+        )
+        cells = pa.chunked_array(text, pa.string()).combine_chunks()
+        by_row = np.arange(len(cells)).reshape(len(columns), -1).T.ravel()
+        offsets = np.arange(0, len(cells) + 1, len(columns), dtype=np.int32)
+        rows = pa.ListArray.from_arrays(offsets, cells.take(by_row))
+        blocks.append(Block(start + 2 + np.arange(len(rows)), rows, np.concatenate(stored)[by_row]))
     if not counted:
         return blocks, None
     return blocks, RowIndex(_label(index.name), range(index.start, index.stop, index.step))
@@ -150,37 +149,24 @@ def _label(name: object) -> str:
     return " ".join(str(part) for part in parts if part is not None).strip()
 
 
-def _batch_rows(columns: int) -> int:
-    return max(1, 2**20 // max(1, columns))
-
-
-def _from_parquet(column: pa.Array, pandas_type: str) -> pa.Array:
-    if not pandas_type.startswith("period["):
-        return column
-    counts = getattr(column, "storage", column).fill_null(pd.NaT.value)
-    return _from_pandas(pd.PeriodIndex.from_ordinals(np.asarray(counts), freq=pandas_type[7:-1]))
-
-
-def _from_pandas(column: pd.Series | pd.Index) -> pa.Array:
-    if isinstance(column.dtype, pd.PeriodDtype):
-        column = pd.PeriodIndex(column).to_timestamp()
+def _cells(values: pd.api.extensions.ExtensionArray) -> tuple[pa.Array, np.ndarray]:
+    """Part of a column as text, which the guesses go by, and the numbers that it stores."""
+    series = pd.Series(values)
+    if isinstance(series.dtype, pd.PeriodDtype):
+        series = series.dt.to_timestamp()
     try:
-        array = pa.array(column, from_pandas=True)
+        column = pa.table([pa.array(series)], [""])[0].combine_chunks()  # chunked or not
+        column = column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
+        text, form = _column_text(column), column.type
     except (pa.ArrowException, OverflowError, TypeError):  # objects of several types
-        return pa.array([str(cell) for cell in column], mask=np.asarray(column.isna()))
-    return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
-
-
-def _blocks(header: list[str], batches: Iterable[list[pa.Array]]) -> list[Block]:
-    blocks, line = [(np.array([1]), pa.array([header], ROWS))], 2
-    for columns in batches:
-        cells = pa.concat_arrays([_column_text(column) for column in columns])
-        by_row = np.arange(len(cells)).reshape(len(header), -1).T.ravel()
-        offsets = np.arange(0, len(cells) + 1, len(header), dtype=np.int32)
-        rows = pa.ListArray.from_arrays(offsets, cells.take(by_row))
-        blocks.append((np.arange(line, line + len(rows)), rows))
-        line += len(rows)
-    return blocks
+        pairs = zip(series, series.isna(), strict=True)
+        block = block_of([], [["" if gap else _cell(value) for value, gap in pairs]])
+        return block.rows.values, np.asarray(block.stored)
+    if pa.types.is_decimal(form):  # its own cast may miss the nearest float
+        column = column.cast(pa.string())
+    elif not (pa.types.is_integer(form) or pa.types.is_floating(form)):
+        column = pa.nulls(len(column))
+    return text, column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
 
 
 def _column_text(column: pa.Array) -> pa.Array:

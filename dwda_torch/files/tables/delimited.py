@@ -11,11 +11,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from .cells import ROWS, Block, matches
 from .source import BLOCK, FilePath, line_error
-
-# Line numbers, and a list of cells for each.
-Block = tuple[np.ndarray, pa.ListArray]
-ROWS = pa.list_(pa.string())
 
 _COMMENT = r"^\s*(#|%[%\s]|%$|//)\s*"
 # What may follow the cells of a space-separated line: a comment, or networkx's attributes.
@@ -45,7 +42,7 @@ class Delimited:
 
     def head(self) -> tuple[Block, Block]:
         """The first rows, and the comments among them, one of which may be the header."""
-        comment = _matches(self._lines, _COMMENT)
+        comment = matches(self._lines, _COMMENT)
         text = pc.filter(self._lines, comment)
         if self.separator == "\t" and not comment.all():
             # Where # fills a cell of its own, it heads a counter.
@@ -65,8 +62,8 @@ class Delimited:
         """The rows from line ``start`` on. Comments that open with ``annotations`` are no rows."""
         for numbers, lines in self._read_lines(BLOCK, start):
             marked = _contains(lines, b"#", b"%", b"//")
-            if marked and (comment := _matches(lines, _COMMENT)).any():
-                rowlike = _matches(lines, rf"^#[^\s#]+[{self.separator}]")
+            if marked and (comment := matches(lines, _COMMENT)).any():
+                rowlike = matches(lines, rf"^#[^\s#]+[{self.separator}]")
                 rowlike[rowlike] = [
                     line[1:].split(self.separator)[0] not in annotations
                     for line in pc.filter(lines, rowlike).to_pylist()
@@ -96,7 +93,7 @@ class Delimited:
             first += len(lines)
             if data.find(b'"', begin, end) >= 0:
                 numbers, lines = _join_quoted(numbers, lines)
-            keep = (numbers >= start) & _matches(lines, r"[^\s,;|]")
+            keep = (numbers >= start) & matches(lines, r"[^\s,;|]")
             yield (numbers, lines) if keep.all() else (numbers[keep], pc.filter(lines, keep))
             begin = end + 1
 
@@ -104,32 +101,32 @@ class Delimited:
         if self.separator == " ":
             lines = self._single_spaced(numbers, lines, strict)
         if _contains(lines, b'"'):
-            numbers, rows = self._split_quoted(numbers, lines.to_pylist(), strict)
+            numbers, rows, _ = self._split_quoted(numbers, lines.to_pylist(), strict)
         else:
             rows = pc.split_pattern(lines, self.separator)
         if _contains(lines, b"'"):  # undo the guard that keeps a label from being a formula
             cells = pc.replace_substring_regex(rows.values, r"^'('*[=+@-])", r"\1")
             rows = pa.ListArray.from_arrays(rows.offsets, cells)
-        return numbers, rows
+        return Block(numbers, rows)
 
     def _single_spaced(self, numbers: np.ndarray, lines: pa.Array, strict: bool) -> pa.Array:
         """Collapse the blanks that are padding, and keep those that stand for empty cells."""
         if _contains(lines, b"#", b"{"):
             lines = pc.replace_substring_regex(lines, _REMARK, "")
         lines = pc.utf8_ltrim_whitespace(lines)
-        padded = _matches(lines, r"  \S|\t")
+        padded = matches(lines, r"  \S|\t")
         if not padded.any():
             return lines
         if not self.aligned:
             padded[padded] = _count(pc.filter(lines, padded)) > self.width
-            padded |= _contains(lines, b"\t") and _matches(lines, r"\t")
+            padded |= _contains(lines, b"\t") and matches(lines, r"\t")
             if not padded.any():
                 return lines
         tight = pc.replace_substring_regex(pc.filter(lines, padded), rf"({_QUOTED}|\S+)\s+", r"\1 ")
         short = _count(tight) < self.width
         if strict and short.any():
             problem = "a cell is missing, and the spaces do not show which; write NA in its place"
-            raise line_error(self.path, numbers[padded][short][0], problem)
+            raise line_error(self.path, numbers[padded][short], problem)
         return pc.replace_with_mask(lines, pa.array(padded), tight)
 
     def _split_quoted(self, numbers: np.ndarray, lines: list[str], strict: bool) -> Block:
@@ -149,7 +146,7 @@ class Delimited:
         except csv.Error:
             problem = "a quotation mark is not closed at the end of its cell; close or remove it"
             raise line_error(self.path, numbers[starts[-1]], problem) from None
-        return numbers[starts[:-1]], pa.array(rows, ROWS)
+        return Block(numbers[starts[:-1]], pa.array(rows, ROWS))
 
 
 def _join_quoted(numbers: np.ndarray, lines: pa.Array) -> tuple[np.ndarray, pa.Array]:
@@ -163,10 +160,6 @@ def _join_quoted(numbers: np.ndarray, lines: pa.Array) -> tuple[np.ndarray, pa.A
             text[begin] = "\n".join(text[begin : end + 1])
             keep[begin + 1 : end + 1] = False
     return numbers[keep], pc.filter(pa.array(text, pa.string()), keep)
-
-
-def _matches(text: pa.Array, pattern: str) -> np.ndarray:
-    return np.array(pc.match_substring_regex(text, pattern))
 
 
 def _contains(lines: pa.Array, *marks: bytes) -> bool:

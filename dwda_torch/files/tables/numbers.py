@@ -1,5 +1,6 @@
-"""Numbers from text cells, with either decimal mark."""
+"""Numbers from cells: as the file stores them, or from text with either decimal mark."""
 
+import contextlib
 import math
 import re
 import warnings
@@ -11,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .cells import Cells
+from .cells import Cells, matches
 from .units import is_unit
 
 MISSING = (
@@ -52,10 +53,6 @@ def to_number(cell: str) -> float:
     return math.nan
 
 
-def matches(text: pa.ChunkedArray, pattern: str) -> np.ndarray:
-    return np.asarray(pc.match_substring_regex(text, pattern))
-
-
 def gap_marks(missing: Sequence[str | float]) -> list[str]:
     return [*MISSING, *(str(mark).strip().lower() for mark in missing)]
 
@@ -81,11 +78,13 @@ def parse_numbers(
         raise ValueError(f"--decimal must be '.' or ',' (got {decimal!r})")
 
     def error(wrong: np.ndarray, problem: str) -> ValueError:
-        i = cells.first(wrong)
-        return cells.error(i, f"{problem}; {remedy(cells.text[i].as_py())}")
+        cell = cells.text[cells.first(wrong)].as_py()
+        return cells.error(wrong, f"{problem}; {remedy(cell)}")
 
     marks = gap_marks(missing)
-    text = pc.if_else(pc.is_in(pc.utf8_lower(cells.text), pa.array(marks)), "nan", cells.text)
+    gaps = np.asarray(pc.is_in(pc.utf8_lower(cells.text), pa.array(marks)))
+    stored = np.zeros(len(gaps), bool) if cells.stored is None else ~np.isnan(cells.stored) & ~gaps
+    text = pc.if_else(gaps | stored, "nan", cells.text)
     values = _plain(text) if decimal != "," and separator != ";" else None
     mark = "."
     if values is None:
@@ -96,21 +95,22 @@ def parse_numbers(
             raise error(~valid, "is not a number" + digits * f" with the decimal mark {mark!r}")
         text = pc.replace_substring_regex(text, rf"^\+|{_thousands(mark)}", "")
         values = np.asarray(pc.replace_substring(text, ",", ".").cast(pa.float64()))
+    shown = decimal or (mark if mark == "," or (np.floor(values) < values).any() else None)
+    if cells.stored is not None:
+        values = np.where(stored, cells.stored, values)
     if (infinite := np.isinf(values)).any():
         raise error(infinite, "is infinite")
     # --missing -999 also covers -999.0.
     numeric = [mark.replace(",", ".") for mark in marks]
     codes = [float(mark) for mark in numeric if is_number(mark) and re.match(_pattern("."), mark)]
     values = np.where(np.isin(values, codes), np.nan, values)
-    shown = decimal or (mark if mark == "," or (np.floor(values) < values).any() else None)
     return Numbers(values.reshape(len(cells.columns), -1).T, shown)
 
 
 def _plain(text: pa.ChunkedArray) -> np.ndarray | None:
-    try:
+    with contextlib.suppress(pa.ArrowInvalid):
         return np.asarray(text.cast(pa.float64()))
-    except pa.ArrowInvalid:
-        return None
+    return None
 
 
 def _thousands(decimal: str) -> str:
@@ -131,8 +131,8 @@ def _find_decimal(cells: Cells, text: pa.ChunkedArray, separator: str) -> str:
         if separator == ";" and not matches(text, r"\.").any():
             return ","
         problem = "may have a decimal or a thousands comma; pass --decimal , or --decimal ."
-        raise ValueError(str(cells.error(cells.first(commas), problem)))
+        raise ValueError(str(cells.error(commas, problem)))
     if separator == ";" and (points := matches(text, r"\.") & point).any():
         note = "is read with a decimal point; pass --decimal , if the point marks thousands"
-        warnings.warn(str(cells.error(cells.first(points), note)), stacklevel=2)
+        warnings.warn(str(cells.error(points, note)), stacklevel=2)
     return "."

@@ -1,4 +1,4 @@
-"""Rows of text cells from JSON: an object a line, or one list of objects."""
+"""Rows of cells from JSON: an object a line, or one list of objects."""
 
 import json
 import re
@@ -6,14 +6,11 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import Any
 
-import numpy as np
-import pyarrow as pa
-
-from .delimited import ROWS, Block
+from .cells import Block, Number, block_of
 from .source import FilePath, check_size, line_error
 
-# Numbers stay text, so that they keep their spelling and every digit.
-_DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
+# Times and ids keep their spelling and every digit.
+_DECODER = json.JSONDecoder(parse_float=Number, parse_int=Number, parse_constant=Number)
 _BATCH = 2**16
 
 
@@ -32,7 +29,7 @@ def read_records(path: FilePath, data: bytearray, header: list[str], first: int 
             size += 8 * len(columns)  # every key takes room in every row
             check_size(path, size)
             rows.append([cells.get(i, "") for i in range(len(columns))])
-        blocks.append((np.array([line for line, _ in batch]), pa.array(rows, ROWS)))
+        blocks.append(block_of([line for line, _ in batch], rows))
     header[:] = columns
     return blocks
 

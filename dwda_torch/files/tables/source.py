@@ -3,7 +3,10 @@
 import codecs
 import re
 import warnings
+from collections.abc import Collection
 from os import PathLike
+
+import numpy as np
 
 FilePath = str | PathLike[str]
 
@@ -19,19 +22,31 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
 }
 # Bytes that Windows-1252 lacks, a word in another script, or a piece of UTF-8.
-_NOT_WESTERN = rb"[\0\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{3}|[\xc2-\xdf][\x80-\xbf]"
+_NOT_WESTERN = rb"[\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{3}|[\xc2-\xdf][\x80-\xbf]"
+# Control characters that text has no use for, and runs of zeros within a line.
+_CONTROL = r"[\x01-\x08\x0e-\x19\x1c-\x1f]|\0+(?![\0\r\n])"
+NOT_A_TABLE = (
+    "not a table that can be read; save it as UTF-8 text (CSV, JSON Lines), xlsx or Parquet"
+)
 
 
 class LineError(ValueError):
-    """A fault of one line, without which the others could still be read."""
+    """A fault of some lines, without which the others could still be read.
 
-    def __init__(self, message: str, line: int = 0) -> None:
+    Args:
+        stray: Whether the lines are exceptions, so that skipping them is a remedy.
+    """
+
+    def __init__(self, message: str, lines: int | np.ndarray = 0, stray: bool = True) -> None:
         super().__init__(message)
-        self.line = int(line)
+        self.lines: list[int] = np.unique(lines).tolist()
+        self.line, self.stray = self.lines[0], stray
 
 
-def line_error(path: FilePath, line: int, problem: str) -> LineError:
-    return LineError(f"{path}, line {line}: {problem}", line)
+def line_error(
+    path: FilePath, lines: int | np.ndarray, problem: str, stray: bool = True
+) -> LineError:
+    return LineError(f"{path}, line {np.min(lines)}: {problem}", lines, stray)
 
 
 def check_size(what: object, size: int) -> None:
@@ -41,42 +56,87 @@ def check_size(what: object, size: int) -> None:
         )
 
 
-def to_utf8(path: FilePath, data: bytearray, encoding: str | None, first: int = 1) -> bytearray:
-    """The same text in UTF-8, with line feeds for line ends. ``first`` numbers its first line."""
+def to_utf8(
+    path: FilePath,
+    data: bytearray,
+    encoding: str | None,
+    first: int = 1,
+    skip: Collection[int] = (),
+) -> bytearray:
+    """The same text in UTF-8, with line feeds for line ends, and the lines in ``skip`` blank.
+
+    ``first`` numbers its first line.
+    """
     encoding = declared_encoding(data, encoding)
-    if encoding or not data.isascii():
-        try:
-            text = data.decode(encoding or "utf-8")
-        except LookupError:
-            raise ValueError(f"unknown encoding {encoding!r}; try --encoding cp1252") from None
-        except UnicodeDecodeError as error:
-            line = data.count(b"\n", 0, error.start) + first
-            problem = f"not {encoding or 'UTF-8'} text"
-            if encoding or re.search(_NOT_WESTERN, data):
-                remedy = "name its --encoding, or save it as UTF-8 text, xlsx or Parquet"
-                raise line_error(path, line, f"{problem}; {remedy}") from None
-            warnings.warn(
-                f"{path}, line {line}: {problem}, so read as Windows-1252; pass --encoding if "
-                "names look wrong",
-                stacklevel=2,
-            )
-            text = data.decode("cp1252")
-        data = bytearray(text.replace("\ufeff", ""), "utf-8")
+    if _is_binary(data, encoding):
+        raise line_error(path, first, f"binary data, {NOT_A_TABLE}", stray=False)
+    if unit_size(encoding) > 1:  # lines are found byte by byte below
+        data, encoding = _recode(path, data, encoding, first), "utf-8"
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if skip:
+        lines = enumerate(data.split(b"\n"), first)
+        data = bytearray(b"\n").join(b"" if number in skip else line for number, line in lines)
+    if b"\0" in data or (b"\xff" in data and b"\xff" * 4 in data):
+        data = _drop_unwritten(path, data, first)
+    if encoding or not data.isascii():
+        data = _recode(path, data, encoding, first)
     if data.endswith((b"\x1a", b"\x1a\n")):  # the DOS end-of-file mark
-        del data[data.rindex(b"\x1a") :]
-    if (position := data.find(b"\0")) >= 0:
-        line = data.count(b"\n", 0, position) + first
-        problem = "binary data; remove it, or save the file as CSV, xlsx or Parquet"
-        raise line_error(path, line, problem)
+        data = data[: data.rindex(b"\x1a")]
     return data
+
+
+def _is_binary(data: bytearray, encoding: str | None) -> bool:
+    """Whether the start is no plain UTF-8, and control characters run through it."""
+    text = data[:8192].decode(
+        encoding if encoding and unit_size(encoding) > 1 else "utf-8", "replace"
+    )
+    controls = len(re.findall(_CONTROL, text))
+    return bool(re.search("[\0\ufffd]", text)) and controls > 2 + len(text) / 100
+
+
+def _drop_unwritten(path: FilePath, data: bytearray, first: int) -> bytearray:
+    """A power cut leaves zeros, or on flash ones, where lines were due. The line before is cut."""
+    text = re.sub(rb"(?m)(?<!\0)\0$", b"", data)  # a lone zero ends a string in C
+    lines = re.sub(rb"\xff{4,}", b"\0", text).split(b"\n")
+    if damaged := [number for number, line in enumerate(lines, first) if b"\0" in line]:
+        warnings.warn(
+            f"{path}, line {damaged[0]}: blank bytes, as after a power cut ({len(damaged)} in "
+            "all); they are left out, with any unfinished row before them",
+            stacklevel=3,
+        )
+    return bytearray(b"\n").join(line.rpartition(b"\0")[2] for line in lines)
+
+
+def _recode(path: FilePath, data: bytearray, encoding: str | None, first: int) -> bytearray:
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + first
+        problem = f"not {encoding or 'UTF-8'} text"
+        if encoding or re.search(_NOT_WESTERN, data):
+            remedy = "name its --encoding, or save it as UTF-8 text, xlsx or Parquet"
+            raise line_error(path, line, f"{problem}; {remedy}", stray=False) from None
+        warnings.warn(
+            f"{path}, line {line}: {problem}, so read as Windows-1252; pass --encoding if "
+            "names look wrong",
+            stacklevel=3,
+        )
+        text = data.decode("cp1252")
+    return bytearray(text.replace("\ufeff", ""), "utf-8")
+
+
+def unit_size(encoding: str | None) -> int:
+    """How many bytes a line feed takes."""
+    try:
+        return len("\n\n".encode(encoding or "utf-8")) - len("\n".encode(encoding or "utf-8"))
+    except (LookupError, UnicodeError):
+        raise ValueError(f"unknown encoding {encoding!r}; try --encoding cp1252") from None
 
 
 def drop_half_line(path: FilePath, data: bytearray, encoding: str | None) -> None:
     """Cut off a last line that has no line end, perhaps in the middle of a character."""
-    wide = re.match(r"(?i)utf[-_]?(16|32)", declared_encoding(data, encoding) or "")
-    size = int(wide[1]) // 8 if wide else 1
+    size = unit_size(declared_encoding(data, encoding))
     last = max(data.rfind(b"\n"), data.rfind(b"\r"))
     end = (last // size + 1) * size
     if last >= 0 and data[end:].strip(b" \t\x1a"):

@@ -1,21 +1,31 @@
-"""Any table file as rows of text cells."""
+"""Any table file as rows of cells."""
 
 import copy
-import warnings
-from collections.abc import Iterable, Iterator, Sequence
+import re
+from collections.abc import Collection, Iterable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .cells import Cells
+from .cells import Block, Cells
 from .containers import RowIndex, read_frame, read_parquet, read_xlsx
-from .delimited import Block, Delimited
+from .delimited import Delimited
 from .records import is_json, read_records
-from .source import FilePath, drop_half_line, line_error, to_utf8
+from .source import NOT_A_TABLE, FilePath, line_error, to_utf8
 
 HEAD = 200
+#: The column that counts the rows, which any table can be asked for.
+INDEX = -1
+
+_BINARY = {
+    "Parquet": rb"PAR1\x15",
+    "xlsx": rb"PK\x03\x04",
+    "old or encrypted Excel": rb"\xd0\xcf\x11\xe0",
+    "netCDF or HDF5": rb"CDF[\1\2\5]|\x89HDF",
+    "other binary": rb"\x89PNG|\x93NUMPY|%PDF-|SQLite format|MATLAB \d\.\d MAT",
+}
 
 # A line's number, and its cells without the empty ones at the end.
 Row = tuple[int, list[str]]
@@ -26,13 +36,15 @@ class NoRows(ValueError):
 
 
 def binary_format(data: bytes | bytearray) -> str | None:
-    if data.startswith(b"PAR1\x15") or data.endswith(b"\0PAR1"):
-        return "Parquet"
-    return {b"PK\x03\x04": "xlsx", b"\xd0\xcf\x11\xe0": "xls"}.get(bytes(data[:4]))
+    found = (form for form, magic in _BINARY.items() if re.match(magic, data))
+    return "Parquet" if data.endswith(b"\0PAR1") else next(found, None)
 
 
 class Table:
     """An open table. A reader looks at ``head``, says where the data begin, then calls ``read``.
+
+    Args:
+        skip: The numbers of lines to pass over.
 
     Attributes:
         head: The first rows that hold anything.
@@ -47,12 +59,13 @@ class Table:
         data: bytearray | pd.DataFrame,
         encoding: str | None = None,
         sheet: str | None = None,
-        whole_lines: bool = False,
+        skip: Collection[int] = (),
     ) -> None:
         self.path, self.separator, self.keyed = path, "", True
         self.comments: list[Row] = []
         self.row_index: RowIndex | None = None
         self._text: Delimited | None = None
+        self._skip = list(skip)
         keys: list[str] = []
         if isinstance(data, pd.DataFrame):
             self._blocks, self.row_index = read_frame(data)
@@ -60,18 +73,15 @@ class Table:
             self._blocks, self.row_index = read_parquet(path, data)
         elif form == "xlsx":
             self._blocks, self.keyed = read_xlsx(path, data, sheet), False
-        elif form == "xls":
-            raise ValueError(f"{path}: an old or encrypted Excel file; save it as xlsx or CSV")
+        elif form:
+            raise ValueError(f"{path}: {NOT_A_TABLE} (its format: {form})")
+        elif is_json(data := to_utf8(path, data, encoding, skip=skip)):
+            self._blocks = read_records(path, data, keys)
         else:
-            if whole_lines:
-                drop_half_line(path, data, encoding)
-            if is_json(data := to_utf8(path, data, encoding)):
-                self._blocks = read_records(path, data, keys)
-            else:
-                self._text = Delimited(path, data)
-                rows, comments = self._text.head()
-                self._blocks, self.comments = [rows], _to_lists([comments], 5 * HEAD)
-                self.separator, self.keyed = self._text.separator, False
+            self._text = Delimited(path, data)
+            rows, comments = self._text.head()
+            self._blocks, self.comments = [rows], _to_lists([comments], 5 * HEAD)
+            self.separator, self.keyed = self._text.separator, False
         self.head = ([(0, keys)] if keys else []) + _to_lists(self._blocks[:2], HEAD)
         if not self.head:
             raise NoRows(f"{path}: the file holds no rows; check that it is the right one")
@@ -93,7 +103,7 @@ class Table:
     def further(self, data: bytearray, first: int) -> "Table":
         """The same table with other rows: UTF-8 text whose first line has the number ``first``."""
         table = copy.copy(self)
-        table.start, table.header = 0, list(self.header)
+        table.start, table.header, table._skip = 0, list(self.header), []
         if self._text:
             table._text = copy.copy(self._text)
             table._text.data, table._text.first = data, first
@@ -111,50 +121,57 @@ class Table:
         """The cells of a column that are not empty in the first rows."""
         return [row[column] for row in self.body if column < len(row) and row[column]]
 
-    def rows(self) -> Iterator[tuple[np.ndarray, pa.Array, np.ndarray, np.ndarray]]:
-        """Blocks of data: the lines, all cells, and where each row starts and ends among these."""
+    def rows(self) -> Iterator[tuple[Block, np.ndarray, np.ndarray]]:
+        """Blocks of data with their cells in one flat array, and each row's start and end in it."""
         blocks = self._text.blocks(self.start, self._annotations) if self._text else self._blocks
-        for lines, rows in blocks:
+        for lines, rows, stored in blocks:
             cells, offsets = pc.utf8_trim_whitespace(rows.values), np.asarray(rows.offsets)
             keep = self._data_rows(lines, cells, offsets)
-            yield lines[keep], cells, offsets[:-1][keep], offsets[1:][keep]
+            yield Block(lines[keep], cells, stored), offsets[:-1][keep], offsets[1:][keep]
 
     def read(self, columns: Iterable[int]) -> dict[int, Cells]:
         """The cells of each of the columns. Cells that a row lacks are empty."""
         chunks: dict[int, list[pa.Array]] = {i: [] for i in columns}
         wanted = np.array(list(chunks), np.int32)[:, None]
         numbers, counts = [np.zeros(0, int)], [np.zeros(0, np.int32)]
-        for lines, cells, starts, ends in self.rows():
+        typed = [np.zeros((len(chunks), 0))]
+        for (lines, cells, stored), starts, ends in self.rows():
             numbers.append(lines)
             counts.append(ends - starts)
-            index = pa.array((starts + wanted).ravel(), mask=(counts[-1] <= wanted).ravel())
+            lacking = (counts[-1] <= wanted) | (wanted == INDEX)
+            index = pa.array((starts + wanted).ravel(), mask=lacking.ravel())
             taken = cells.take(index).fill_null("")
             for i, parts in enumerate(chunks.values()):
                 parts.append(taken.slice(i * len(lines), len(lines)))
+            if stored is not None:
+                typed.append(np.append(stored, np.nan)[np.where(lacking, -1, starts + wanted)])
         self._lines, self._counts = np.concatenate(numbers), np.concatenate(counts)
+        if INDEX in chunks:
+            chunks[INDEX] = [pa.array(self._row_numbers()).cast(pa.string())]
+        stored_in = {} if self._text else dict(zip(chunks, np.hstack(typed), strict=True))
         return {
-            i: Cells(self.path, self._lines, [i], pa.chunked_array(parts, pa.string()))
+            i: Cells(
+                self.path, self._lines, [i], pa.chunked_array(parts, pa.string()), stored_in.get(i)
+            )
             for i, parts in chunks.items()
         }
+
+    def _row_numbers(self) -> np.ndarray:
+        if self.row_index is None:
+            return np.arange(len(self._lines))
+        rows = self.row_index.rows
+        return rows.start + rows.step * (self._lines - 2)  # line 1 is the header
 
     def short_lines(self, column: int) -> np.ndarray:
         """The lines of text that ended before this column, in the last ``read``."""
         return self._lines[self._counts <= column] if self._text else self._lines[:0]
-
-    def warn_of_short_lines(self, column: int) -> None:
-        if len(lacking := self.short_lines(column)):
-            warnings.warn(
-                f"{self.path}, line {lacking[0]}: the row ends early ({len(lacking)} in all); its "
-                "last cells count as empty, so check that none was left out further left",
-                stacklevel=2,
-            )
 
     def _data_rows(self, lines: np.ndarray, cells: pa.Array, offsets: np.ndarray) -> np.ndarray:
         """Pass over blank rows and repeated headers, and refuse a row that is too long."""
         starts, ends = offsets[:-1], offsets[1:]
         filled = np.concatenate([[0], np.cumsum(np.asarray(pc.binary_length(cells)))])
         sizes = filled[ends] - filled[starts]
-        keep = (lines >= self.start) & (sizes > 0)
+        keep = (lines >= self.start) & (sizes > 0) & ~np.isin(lines, self._skip)
         for repeat in self._preamble:
             text = "".join(repeat)
             rows = np.flatnonzero((sizes == len(text.encode())) & (ends - starts >= len(repeat)))
@@ -163,19 +180,18 @@ class Table:
                 keep[row] &= "".join(cells[starts[row] : ends[row]].to_pylist()) != text
         long = keep & (filled[ends] > filled[np.minimum(starts + self.width, ends)])
         if long.any():
-            raise line_error(
-                self.path,
-                lines[long][0],
+            problem = (
                 f"more cells than the {self.width} of the "
                 f"{'header' if self.header else 'first rows'}; name every column, and put quotes "
-                "round a cell that holds the separator",
+                "round a cell that holds the separator"
             )
+            raise line_error(self.path, lines[long], problem, 2 * long.sum() <= keep.sum())
         return keep
 
 
 def _to_lists(blocks: Iterable[Block], most: int) -> list[Row]:
     result: list[Row] = []
-    for lines, rows in blocks:
+    for lines, rows, _ in blocks:
         for line, row in zip(lines, rows, strict=True):
             cells = [cell.strip() for cell in row.as_py()]
             while cells and not cells[-1]:

@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..tables.numbers import matches
-from .ticks import DAY, SECOND, Blame, Kind, Times
+from ..tables.cells import matches
+from .ticks import DAY, SECOND, Blame, TimeKind, Times
 from .zones import Zone
 
 ORDERS = {
@@ -50,7 +50,7 @@ class Spelling:
     per_second: int = 0
     packed: str | None = None
     orders: tuple[str, ...] = tuple(ORDERS)
-    kind: Kind | None = None
+    kind: TimeKind | None = None
 
 
 def parse_times(
@@ -91,7 +91,7 @@ def unpack_digits(text: pa.ChunkedArray, pattern: str) -> pa.ChunkedArray:
 
 def _from_iso(text: pa.ChunkedArray) -> Times | None:
     """ISO 8601 needs no search. A cast is slow to fail, so the first cell goes first."""
-    kinds: dict[Kind, str | None] = {"date": None, "zoned": "UTC"}
+    kinds: dict[TimeKind, str | None] = {"date": None, "zoned": "UTC"}
     for kind, zone in kinds.items():
         with contextlib.suppress(pa.ArrowInvalid):
             text[:1].cast(pa.timestamp("us", zone))
@@ -102,16 +102,16 @@ def _from_iso(text: pa.ChunkedArray) -> Times | None:
 def _from_numbers(text: pa.ChunkedArray, per_second: int, blame: Blame) -> Times:
     valid = matches(text, r"^[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d\d?)?$")
     if not valid.all():
-        raise blame(int(valid.argmin()), "is not a number like the other times; correct it")
+        raise blame(~valid, "is not a number like the other times; correct it")
     # Rounds 999 and 1,000 would sort the wrong way round.
     grouped, commas = matches(text, r"^[1-9]\d?\d?,\d\d\d$"), matches(text, ",")
     if commas.any() and (grouped == commas).all() and not commas.all():
-        raise blame(int(grouped.argmax()), "may have a thousands comma; write times without one")
+        raise blame(grouped, "may have a thousands comma; write times without one")
     numbers = np.asarray(pc.replace_substring(text, ",", ".").cast(pa.float64()))
     if not per_second:
         return Times(numbers, "number")
     if (beyond := np.abs(numbers) / per_second > 2.6e11).any():
-        raise blame(int(beyond.argmax()), "is not a Unix time like the others; correct it")
+        raise blame(beyond, "is not a Unix time like the others; correct it")
     return Times(np.rint(numbers * (SECOND / per_second)).astype(np.int64), "date")
 
 
@@ -142,17 +142,17 @@ def _from_dates(
 
     hour, half, shift = number("hour"), given("half"), number("shift")
     if (wrong := hour > np.where(half, 12, 24 if dated else 10**6)).any():
-        raise blame(int(wrong.argmax()), "has no such hour; correct it")
+        raise blame(wrong, "has no such hour; correct it")
     hour = np.where(half, hour % 12 + 12 * matches(part("half"), "[pP]"), hour)
     minutes = 60 * (hour - shift) + number("minute") - np.copysign(number("extra"), shift)
     ticks = np.rint((60 * minutes + number("second")) * SECOND).astype(np.int64)
     if not dated:
         if not undated.all():
-            raise blame(int(undated.argmin()), "is not a time like the others; correct it")
+            raise blame(~undated, "is not a time like the others; correct it")
         ticks += DAY * np.array([int(c[1] or 0) if c else 0 for c in counts])[index]
         elapsed = given("date").any() or hour.max() > 24
-        if not elapsed and (back := np.diff(ticks) < -DAY // 2).any():
-            raise blame(int(back.argmax()) + 1, "may be on the next day; give the times a date")
+        if not elapsed and spelling.kind != "duration":
+            ticks += DAY * zone.days_passed(ticks, blame)
         return Times(ticks, spelling.kind or ("duration" if elapsed else "time of day")), spelling
 
     days, orders = _parse_days(distinct.to_pylist(), index, spelling.orders, blame)
@@ -161,10 +161,10 @@ def _from_dates(
     expected = spelling.kind == "zoned" if spelling.kind else zoned[0]
     if not zone.given and (odd := zoned != expected).any():
         problem = "mixes times with and without a time zone; give all of them one, or a --timezone"
-        raise blame(int(odd.argmax()), problem)
+        raise blame(odd, problem)
     if (zone.given or zoned.any()) and not offset.all():
         ticks = zone.to_utc(ticks, blame, pc.if_else(offset, "UTC", part("name")))
-    kind: Kind = "zoned" if zone.given or zoned.any() else "date"
+    kind: TimeKind = "zoned" if zone.given or zoned.any() else "date"
     return Times(ticks, kind), replace(spelling, orders=orders)
 
 
@@ -177,8 +177,9 @@ def _parse_days(
             days[order].append(_parse_day(date, order))
         days = {order: found for order, found in days.items() if found[-1] is not None}
         if not days:
+            unread = [all(_parse_day(d, order) is None for order in orders) for d in dates]
             raise blame(
-                int((index == i).argmax()),
+                np.array(unread)[index] if unread[i] else index == i,
                 "is not a time, or not in the order of the other dates; correct it, or check "
                 "--time and --date-order",
             )
@@ -187,7 +188,7 @@ def _parse_days(
         if (differ := (first != other)[index]).any():
             flags = " or ".join(f"--date-order {order}" for order in days)
             problem = f"does not show which part is the day; pass {flags}"
-            raise ValueError(str(blame(int(differ.argmax()), problem)))  # no fault of that line
+            raise ValueError(str(blame(differ, problem)))  # no fault of that line
     return first[index], tuple(days)
 
 

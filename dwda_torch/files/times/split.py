@@ -7,20 +7,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..tables.cells import Cells, join
-from ..tables.containers import RowIndex
-from ..tables.numbers import matches
+from ..tables.cells import Cells, join, matches
 
 # What each numeric part of a time of day counts, and the most that it can be.
 _CLOCK = {"hour": (3600, 24), "minute": (60, 59), "second": (1, 60)}
 
 
-def join_time(cells: Mapping[int, Cells], time: Mapping[int, str], index: RowIndex | None) -> Cells:
+def join_time(cells: Mapping[int, Cells], time: Mapping[int, str]) -> Cells:
     """The time of each row as one cell. Parts that are bare numbers come out as in ISO 8601."""
-    if not time and index:
-        column, rows = next(iter(cells.values())), index.rows
-        counts = pa.array(rows.start + rows.step * (column.lines - 2))  # line 1 is the header
-        return replace(column, text=pa.chunked_array([counts.cast(pa.string())]))
     text = [cells[i] for i, part in time.items() if part == "text"]
     parts = {part: cells[i] for i, part in time.items() if part != "text"}
     # A spreadsheet stores a date as its midnight.
@@ -39,7 +33,7 @@ def _numbers(cells: Cells, part: str, low: int, high: int) -> np.ndarray:
     digits = pc.replace_substring(pc.if_else(valid, cells.text, "nan"), ",", ".")
     numbers = np.asarray(digits.cast(pa.float64()))
     if not (fits := (low <= numbers) & (numbers < high + 1)).all():
-        raise cells.error(fits.argmin(), f"is no {part}; correct it, or check --time")
+        raise cells.error(~fits, f"is no {part}; correct it, or check --time")
     return numbers
 
 
@@ -55,7 +49,7 @@ def _date(parts: dict[str, Cells]) -> pa.ChunkedArray:
     for part in {"day", "day of year"} & set(parts):
         days = days + (_numbers(parts[part], part, 1, 366) - 1).astype(int)
         if (beyond := days.astype(start.dtype) != start).any():
-            raise parts[part].error(beyond.argmax(), f"is no {part} then; correct it")
+            raise parts[part].error(beyond, f"is no {part} then; correct it")
     return pa.chunked_array([pa.array(days).cast(pa.string())])
 
 
@@ -69,7 +63,7 @@ def _time_of_day(parts: dict[str, Cells]) -> pa.ChunkedArray:
         scale = 100 if part == "hhmm" else 1
         digits = _numbers(cells, f"time as {part}", 0, 240000 // scale) * scale
         if (wrong := (digits // 100 % 100 > 59) | (digits % 100 > 59)).any():
-            raise cells.error(wrong.argmax(), f"is no time as {part}; correct it, or check --time")
+            raise cells.error(wrong, f"is no time as {part}; correct it, or check --time")
         seconds = seconds + 3600 * (digits // 10000) + 60 * (digits // 100 % 100) + digits % 100
     distinct, index = np.unique(seconds.round(3), return_inverse=True)
     labels = [f"{s // 3600:02.0f}:{s // 60 % 60:02.0f}:{s % 60:06.3f}" for s in distinct.tolist()]

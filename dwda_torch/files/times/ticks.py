@@ -8,9 +8,9 @@ from typing import Literal
 
 import numpy as np
 
-Kind = Literal["number", "date", "zoned", "time of day", "duration"]
-# Makes the error for a problem with the time in a row.
-Blame = Callable[[int, str], ValueError]
+TimeKind = Literal["number", "date", "zoned", "time of day", "duration"]
+# Makes the error for a problem with the time in a row, or in those that are marked.
+Blame = Callable[[int | np.ndarray, str], ValueError]
 
 SECOND = 10**6
 HOUR = 3600 * SECOND
@@ -30,7 +30,7 @@ class Times:
     """``ticks`` are the numbers themselves, or else whole microseconds since 1970."""
 
     ticks: np.ndarray
-    kind: Kind
+    kind: TimeKind
 
     def clock(self) -> np.ndarray:
         return self.ticks if self.kind == "number" else self.ticks.astype("datetime64[us]")
@@ -49,8 +49,10 @@ class Times:
         return [label[first:].replace("T", " ") + zone for label in labels]
 
 
-def parse_step(every: str | float | datetime.timedelta, kind: Kind) -> float:
+def parse_step(every: str | float | datetime.timedelta | None, kind: TimeKind) -> float | None:
     """The width of a bin, in ticks."""
+    if every is None:
+        return None
     if isinstance(every, datetime.timedelta):
         every = f"{every.total_seconds():f}s"
     given = re.fullmatch(r"(\d+\.?\d*(?:e-?\d\d?)?|\.\d+)\s*([A-Za-z]*)", str(every).strip())
@@ -69,11 +71,3 @@ def parse_step(every: str | float | datetime.timedelta, kind: Kind) -> float:
     raise ValueError(
         f"--every must be a positive length of time such as 30s, 10min, 2h or 1d (got {every!r})"
     )
-
-
-def bin_of(ticks: np.ndarray, step: float, kind: Kind) -> np.ndarray:
-    """The number of each time's bin, which starts at that number times ``step``."""
-    if kind != "number":
-        return ticks // step
-    # The nudge keeps 0.3 in the bin that starts at 3 * 0.1.
-    return np.floor(ticks / step * (1 + np.sign(ticks) * 1e-15))

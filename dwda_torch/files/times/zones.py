@@ -35,17 +35,41 @@ def find_zone(name: str) -> datetime.tzinfo:
 
 @dataclass(frozen=True)
 class Zone:
-    """The zone of a log's local times, and what tells the two passes of a repeated hour apart.
+    """The zone of a log's local times, and what their order says of those that come twice.
 
     Attributes:
         given: The user's zone.
         series: For each row, a number that the rows of one sensor in one file share.
-        floor: A tick that all rows come after.
+        after: The tick of the row before these, in a log that is read in parts.
+        slack: How far a row may lag behind that one.
     """
 
     given: datetime.tzinfo | None
     series: np.ndarray
-    floor: float = -np.inf
+    after: float | None = None
+    slack: int = 0
+
+    def days_passed(self, ticks: np.ndarray, blame: Blame) -> np.ndarray:
+        """For times of day without a date: how many midnights lie before each."""
+        if self.after is not None:
+            days = _midnights(np.append(self.after % DAY, ticks))[1:]
+            return (int(self.after // DAY) + days).clip(0)
+        # Files or sensors that follow each other begin on one day.
+        starts = np.flatnonzero(np.diff(self.series)) + 1
+        in_turn = len(starts) >= len(pd.unique(self.series)) or len(starts) == len(ticks) - 1
+        runs = np.split(ticks, [] if in_turn else starts)
+        # Both the plain steps and the shortest ways round the dial go back in a log newest first.
+        steps = np.diff(ticks)
+        votes = np.sign(steps).sum(), np.sign((steps + DAY // 2) % DAY - DAY // 2).sum()
+        way = -1 if votes[0] <= 0 and votes[1] < 0 and len(steps) > 1 else 1
+        passed = np.concatenate([_midnights(run[::way]).clip(0)[::way] for run in runs])
+        apart = np.ptp([run[::way][0] for run in runs]) > DAY // 2
+        within = np.delete(way * np.diff(ticks + DAY * passed), [] if in_turn else starts - 1)
+        shuffled = (within < -HOUR).any()
+        if (passed.any() and (shuffled or apart)) or (apart and steps.min() < -DAY // 2):
+            problem = "may be on another day; give the times a date, or put the rows in order"
+            raise ValueError(str(blame(int(np.abs(steps).argmax()) + 1, problem)))
+        return passed
 
     def to_utc(
         self, local: np.ndarray, blame: Blame, names: pa.ChunkedArray | None = None
@@ -62,7 +86,7 @@ class Zone:
             try:
                 zone = self._meaning(name, distinct, year)
             except LookupError as doubt:
-                error = blame(int(rows[0]), doubt.args[0])
+                error = blame(index == i, doubt.args[0])
                 raise (ValueError(str(error)) if _meanings(name, year) else error) from None
             ticks[rows] = self._localize(local, rows, zone, blame)
         return ticks
@@ -100,7 +124,7 @@ class Zone:
         ]
         if (skipped := passes[0].isna()).any():
             problem = f"does not exist in {zone}, where the clock skips it; check --timezone"
-            raise blame(int(rows[skipped.argmax()]), problem)
+            raise blame(np.isin(np.arange(len(local)), rows[skipped]), problem)
         early, late = np.sort([times.as_unit("us").asi8 for times in passes], axis=0)
         twice, series = np.flatnonzero(early != late), self.series[rows]
         if np.sign(np.diff(early)).sum() < 0:  # newest first
@@ -108,16 +132,23 @@ class Zone:
         days = (local[rows[twice]] // DAY).tolist()
         nights = list(zip(series[twice].tolist(), days, strict=True))
         readings, ticks = Counter(nights), early.copy()
+        floor = -np.inf if self.after is None else self.after - self.slack
         latest: dict[tuple[int, int], float] = {}
         for i, before, night in zip(twice, np.roll(twice, 1), nights, strict=True):
             last = latest.get(night, -np.inf)
             # An hourly log shows the second pass only by repeating a time.
             again = early[i] < last or (early[i] == last and readings[night] == 2)
             follows = abs(i - before) == 1 and 0 <= late[i] - ticks[before] < HOUR // 2
-            if again or early[i] <= self.floor or (follows and ticks[before] == late[before]):
+            if again or early[i] <= floor or (follows and ticks[before] == late[before]):
                 ticks[i] = late[i]
             latest[night] = ticks[i]
         return ticks
+
+
+def _midnights(ticks: np.ndarray) -> np.ndarray:
+    """A step back of over half a day passes midnight. A row may also lag, from just before it."""
+    steps = np.diff(ticks, prepend=ticks[:1])
+    return np.cumsum(steps < -DAY // 2) - np.cumsum(steps > DAY - HOUR)
 
 
 def _names_in(zone: datetime.tzinfo, year: int) -> dict[str, datetime.timedelta]:

@@ -1,0 +1,40 @@
+"""The stretches of time that a followed log has covered."""
+
+from itertools import pairwise
+
+#: A step this many times those before it is a leap.
+LEAP = 10
+_MOST_SPANS = 16
+
+
+class Coverage:
+    """Tells a line that comes again from one whose time no row has had.
+
+    Args:
+        spans: The first and last place of each stretch. A leap begins a new one.
+    """
+
+    def __init__(self, spans: list[list[float]], step: float = 0) -> None:
+        self.spans, self.step = spans, step
+
+    def add(self, place: float) -> None:
+        """Move on to a place, or go back to it and forget those after it."""
+        spans = self.spans
+        while spans and spans[-1][0] > place:
+            spans.pop()
+        step = place - spans[-1][1] if spans else 0
+        if spans and step <= LEAP * self.step:
+            spans[-1][1] = place
+        else:
+            spans.append([place, place])
+        self.step = step if step > 0 else self.step
+        if len(spans) > _MOST_SPANS:
+            gaps = [later[0] - earlier[1] for earlier, later in pairwise(spans)]
+            least = gaps.index(min(gaps))
+            spans[least][1] = spans.pop(least + 1)[1]
+
+    def passed_over(self, place: float) -> bool:
+        """Whether a place lies before all the stretches, or between two."""
+        if not self.spans or place >= self.spans[-1][0]:
+            return False
+        return not any(first <= place <= last for first, last in self.spans)
