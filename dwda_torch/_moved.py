@@ -25,6 +25,11 @@ _GROUPED = {
 }
 for _group, _modules in _GROUPED.items():
     _MOVED |= {f"files.{module}": f"files.{_group}.{module}" for module in _modules.split()}
+_RETIRED = (
+    "context field field.habits field.mode field.quartiles field.reports field.symptoms "
+    "field.verdicts native native.rounds records.mode"
+)
+_MOVED |= {f"sensors.{module}": "sensors.pickles" for module in _RETIRED.split()}
 
 
 class Finder:

@@ -4,13 +4,15 @@ Each judge has its own small set of cases, and scores that are better when lower
 """
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from importlib import import_module
+from multiprocessing import get_context
 from types import ModuleType
-from unittest.mock import patch
 
 import torch
 
 from dwda_torch import Estimator
-from dwda_torch.sensors.field import constants as field_constants
+from dwda_torch.sensors.moving import constants as field_constants
 from dwda_torch.sensors.records import constants as record_constants
 from dwda_torch.weights import constants as gradient_constants
 
@@ -55,6 +57,17 @@ def tunable(module: ModuleType) -> dict[str, float]:
     return {name: value for name, value in vars(module).items() if name.isupper()}
 
 
+def scored_with(module: ModuleType, name: str, value: float, score: Score) -> dict[str, float]:
+    """The score under another value, in a new process, since compiled code holds its constants."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(_set_and_score, module.__name__, name, value, score).result()
+
+
+def _set_and_score(module: str, name: str, value: float, score: Score) -> dict[str, float]:
+    setattr(import_module(module), name, value)
+    return score()
+
+
 def main(argv: Sequence[str] | None = None) -> Experiment:
     parser = options(__doc__)
     parser.add_argument("--only", choices=JUDGES, help="try one judge")
@@ -65,10 +78,8 @@ def main(argv: Sequence[str] | None = None) -> Experiment:
             usual = score()
             constants = list(tunable(module).items())[: 1 if args.quick else None]
             for name, value in experiment.progress(constants, judge):
-                scores = []
-                for factor in (0.5, 2):
-                    with patch.object(module, name, type(value)(value * factor)):
-                        scores.append(score())
+                values = (type(value)(value * factor) for factor in (0.5, 2))
+                scores = [scored_with(module, name, other, score) for other in values]
                 row = {judge: name, "value": value}
                 for key, middle in usual.items():
                     shown = f"{scores[0][key]:.3g} / {middle:.3g} / {scores[1][key]:.3g}"

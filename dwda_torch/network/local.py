@@ -96,7 +96,7 @@ class Network:
         self.rounds += 1 + round.behind
 
     def skip(self, rounds: int, weights: Tensor) -> None:
-        """Count rounds that the caller ran from a recording, the last with these weights."""
+        """Count rounds that the caller ran by itself, the last with these weights."""
         self.rounds, self._last = self.rounds + rounds, weights
 
     def follow_up(self, round: Round, rows: Tensor) -> Tensor:

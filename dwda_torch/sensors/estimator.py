@@ -3,8 +3,9 @@
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,19 +13,16 @@ from ..checkpoint import FORMAT, checked_format, copied, reading, require_same
 from ..constraints import Constraint, checked_constraint
 from ..graphs.convert import listing
 from ..network import connect
-from ..weights import Round, Trust, WeightRule
-from .field import Field
-from .mode import Mode, Post
-from .native import NativeRounds
-from .observation import Observation, Seen, as_tensor
-from .records import Records
+from ..weights import Trust, WeightRule
+from .observation import Observation, as_tensor
 from .sums import Sums
 from .trace import Trace
 
+if TYPE_CHECKING:
+    from .compiled.judge import Judge
+
 # Sums of the squares of larger readings could overflow.
 _LARGEST = 1e100
-# The most rows that run before Python can answer Ctrl-C.
-_BLOCK = 1024
 
 
 class Estimator:
@@ -38,7 +36,8 @@ class Estimator:
 
     With `Trust` and a constant quantity, the sums hold each sensor's whole record, weighted by the
     latest verdict on it; docs/estimator.md has the equations. Sums are float64.
-    Results have the type and device of `H`.
+    Results have the type and device of `H`. `Trust`'s judges run on the CPU, in code that is
+    compiled when the first estimator of its kind is built, and then cached.
 
     Args:
         graph: An `edge_index`, a PyG `Data`, a networkx graph, or `distributed.Peers`.
@@ -56,6 +55,9 @@ class Estimator:
         sensitivity: Divides the thresholds of `Trust`. Above 1 it finds smaller faults and raises
             more false alarms. Other rules judge no sensor, and ignore it.
     """
+
+    #: Whether the rule judges sensors, and whether overflowing readings have been reported.
+    _judged = _warned = False
 
     def __init__(
         self,
@@ -104,10 +106,8 @@ class Estimator:
             z: The readings [n, p], with NaN for a missing one.
             edge_index: The links that are up in this round; by default the whole graph.
         """
-        # A small round is mostly overhead, of which this mode saves a quarter.
-        with torch.inference_mode():
-            z, eps = self._checked(z)
-            self._advance(z.unsqueeze(0), eps, edge_index, None)
+        z, eps = self._checked(z)
+        self._mode.advance(z[None], eps, edge_index, None)
         return self.estimates
 
     def replay(self, z: Any, links: Callable[[int], Tensor | None] | None = None) -> Trace:
@@ -122,59 +122,56 @@ class Estimator:
                 f"{type(links).__name__}); for a list of graphs, pass its __getitem__"
             )
         z, eps = self._checked(z, "rows")
-        now = self.estimates, self.informed, self.trust, self.expected, self.kind
-        sizes = [part.numel() for part in now]
-        report = z.new_empty(len(z), sum(sizes))
+        now = map(self._mode.result, Trace._fields)
+        trace = Trace(*(part.new_empty(len(z), *part.shape) for part in now))
         fixed, done = links is None and self._network.schedule is None, 0
         # A row's links are checked only when its turn comes. Other processes cannot be taken back.
         before = None if fixed or self._network.remote else self.state_dict()
         try:
-            with torch.inference_mode():
-                while done < len(z):
-                    rows = slice(done, done + (_BLOCK if fixed else 1))
-                    done += self._advance(
-                        z[rows], eps, links(done) if links else None, report[rows]
-                    )
+            while done < len(z):
+                rows = slice(done, None if fixed else done + 1)
+                rest = Trace(*(part[rows] for part in trace))
+                done += self._mode.advance(z[rows], eps, links(done) if links else None, rest)
         except Exception:
             if before is not None:
                 self.load_state_dict(before)
             raise
-        parts = zip(report.split(sizes, dim=1), now, strict=True)
-        return Trace(*(a.unflatten(1, b.shape).to(b.dtype).contiguous() for a, b in parts))
+        return Trace(*(self._for_caller(part, copy=False) for part in trace))
 
     @property
     def estimates(self) -> Tensor:
         """Every agent's latest estimate [n, d]."""
-        return self._mode.state["estimates"].to(self._observation.dtype, copy=True)
+        return self._for_caller(self._mode.result("estimates"))
 
     @property
     def informed(self) -> Tensor:
         """Which entries [n, d] of the estimates some reading has reached. The others are filler."""
-        return self._mode.state["informed"].clone()
+        return self._for_caller(self._mode.result("informed"))
 
     @property
     def trust(self) -> Tensor:
         """Each sensor's trust [n], in [0, 1]; below one half it counts as distrusted."""
-        return self._network.trust().to(self._observation.dtype)
+        return self._for_caller(self._mode.result("trust"))
 
     @property
     def expected(self) -> Tensor:
         """What each sensor should have read in the last round [n, p]; NaN if that is unknown."""
-        return self._mode.expected().to(self._observation.dtype, copy=True)
+        return self._for_caller(self._mode.result("expected"))
 
     @property
     def kind(self) -> Tensor:
         """What each sensor was found to do [n], as an index into `sensors.KINDS`."""
-        return self._mode.kind(self._network.trust()).clone()
+        return self._for_caller(self._mode.result("kind"))
 
     def mixing_matrix(self) -> Tensor:
         """The P of the last round: a sparse matrix whose rows are receivers."""
-        return self._network.matrix()
+        return self._network.matrix().to(self._observation.H.device)
 
     def state_dict(self) -> dict[str, Any]:
         """A snapshot in plain data, which `torch.load(weights_only=True)` reads."""
         own = {"kind": "Estimator", "format": FORMAT, **self._settings(), **self._model()}
-        return copied({**own, "state": self._mode.state, "network": self._network.state_dict()})
+        own = copied({**own, "network": self._network.state_dict()}, self._observation.H.device)
+        return {**own, "state": self._mode.state_dict()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Continue from a snapshot of an estimator that was built with the same arguments."""
@@ -192,50 +189,60 @@ class Estimator:
                     raise ValueError(
                         f"The checkpoint has another {key}; pass the one it was saved with"
                     )
-            state = self._migrated(saved, network) if version == 1 else saved["state"]
-            for key, ours in self._mode.state.items():
-                require_same(f"shape of {key}", list(state[key].shape), list(ours.shape))
-        self._mode.state = state
+            mode = self._new_mode()
+            mode.load_state_dict(saved, network, version)
         self._network.restore(network)
-        self._native = NativeRounds(self._mode, self._network)
+        self._mode = mode
+
+    def __getstate__(self) -> dict[str, Any]:
+        own = {name: value for name, value in vars(self).items() if name != "_mode"}
+        return {**own, "_saved": {"format": FORMAT, "state": self._mode.state_dict()}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        if "_context" in state:  # A pickle of the first release.
-            old = {"state": vars(self).pop("_state"), "context": vars(self).pop("_context").state}
+        take = vars(self).pop
+        if "_context" in state:
+            saved = {"format": 1, "state": take("_state"), "context": take("_context").state}
             was = self._observation
             self._observation, self._sensitivity = Observation(was.H, was.covariance), 1.0
             self._observation.dtype = was.dtype
-            self._start()
-            own = {"kind": "Estimator", "format": 1, **self._settings(), **self._model()}
-            self.load_state_dict({**own, **old, "network": self._network.state_dict()})
+        elif "_native" in state:
+            saved = {"format": 2, "state": take("_mode").state}
+            take("_native")
+        else:
+            saved = take("_saved")
+        own = {"kind": "Estimator", **self._settings(), **self._model()}
+        saved = {**own, **saved, "network": self._network.state_dict()}
+        self._start()
+        self.load_state_dict(saved)
 
     def _start(self) -> None:
         """Take the judging over from a rule that judges, and choose how to estimate."""
-        twin = self._network.rule.for_own_judge()
-        self._judged, self._warned = twin is not None, False
-        self._network.rule = twin or self._network.rule
+        if (twin := self._network.rule.for_own_judge()) is not None:
+            self._judged, self._network.rule = True, twin
+        if self._judged:
+            self._network.to(torch.device("cpu"), torch.float64)
         self._mode = self._new_mode()
-        self._native = NativeRounds(self._mode, self._network)
 
-    def _new_mode(self) -> Mode:
-        problem = self._observation, self._constraint
+    def _new_mode(self) -> "Sums | Judge":
+        problem = self._observation, self._constraint, self._network
         if not self._judged:
             return Sums(*problem, self._memory, self._follow_changes)
+        # Only an estimator that judges loads Numba.
         if self._memory is None:
+            from .records.judge import Records
+
             return Records(*problem, self._sensitivity)
-        return Field(*problem, self._memory, self._follow_changes, self._sensitivity)
+        from .moving.judge import Moving
 
-    def _migrated(self, old: dict[str, Any], network: dict[str, Any]) -> dict[str, Tensor]:
-        """The mode's state for a snapshot of format 1, whose judge's state leaves `network`."""
-        if self._judged:
-            network["per_agent"] = {k: v for k, v in network["per_agent"].items() if k == "trust"}
-        mode = self._new_mode()
-        mode.adopt(old, network)
-        return mode.state
+        return Moving(*problem, self._memory, self._follow_changes, self._sensitivity)
 
-    def _checked(self, z: Any, *rows: str) -> tuple[Tensor, float]:
-        """A float64 copy of the readings without infinities, and their relative rounding error."""
+    def _for_caller(self, result: Tensor, copy: bool = True) -> Tensor:
+        dtype = self._observation.dtype if result.is_floating_point() else result.dtype
+        return result.to(self._observation.H.device, dtype, copy=copy)
+
+    def _checked(self, z: Any, *rows: str) -> tuple[np.ndarray, float]:
+        """The readings in float64 without infinities, and their relative rounding error."""
         z, H = as_tensor(z), self._observation.H
         if z.shape[len(rows) :] != H.shape[:2]:
             shape = ", ".join(map(str, (*rows, *H.shape[:2])))
@@ -243,15 +250,13 @@ class Estimator:
                 f"Expected readings of shape [{shape}], with NaN for missing ones "
                 f"(got {list(z.shape)})"
             )
-        eps, z = (
-            self._observation.rounding(z),
-            z.to(H, copy=True, memory_format=torch.contiguous_format),
-        )
-        if z.abs().nansum().item() < _LARGEST:
+        eps, z = self._observation.rounding(z), z.double().contiguous().numpy(force=True)
+        large = np.abs(z) >= _LARGEST
+        if not np.count_nonzero(large):
             return z, eps
-        wild = ((z.abs() >= _LARGEST) & self._observation.used).any(-1, keepdim=True)
+        wild = (large & self._observation.used.cpu().numpy()).any(-1, keepdims=True)
         if wild.any() and not self._warned:
-            agents = wild.view(-1, len(H)).any(0).nonzero()[:, 0] + self._network.first
+            agents = wild.reshape(-1, len(H)).any(0).nonzero()[0] + self._network.first
             warnings.warn(
                 f"The readings of agents {listing(agents.tolist())} are infinite or overflowing. "
                 "Such a sensor counts as missing in that round; this is reported once",
@@ -259,35 +264,7 @@ class Estimator:
                 stacklevel=3,
             )
             self._warned = True
-        return z.masked_fill_(wild, torch.nan), eps
-
-    def _advance(
-        self, z: Tensor, eps: float, edge_index: Tensor | None, report: Tensor | None
-    ) -> int:
-        """Run the first rows of z, at least one, over the same links. Return how many."""
-        if self._judged:
-            round = self._network.plan(edge_index, {}, None)
-            if self._native.takes(round, eps):
-                self._native.run(z, eps, round.up, report)
-                return len(z)
-        seen = self._observation.observe(z[0], eps)
-        if not self._judged:
-            round = self._plan_with_evidence(seen, edge_index)
-        self._mode.step(seen, Post(self._network, round))
-        if report is not None:
-            report[0] = self._mode.report(self._network.trust())
-        return 1
-
-    def _plan_with_evidence(self, seen: Seen, edge_index: Tensor | None) -> Round:
-        """Describe the round to the rule, with residuals in the place of gradients."""
-        residual = (seen.H * self._mode.state["estimates"].unsqueeze(1)).sum(2) - seen.y
-        losses = 0.5 * residual.square().sum(1)
-        # Against an estimate that is still filler, a residual says nothing of its sensor.
-        active = seen.present & (self._mode.known() | ~seen.taken).all(1)
-        # Per reading, so that a sensor is not judged by how many it takes.
-        share = active / seen.taken.sum(1).clamp_min(1).to(residual).sqrt()
-        flat = {"residual": residual * share.unsqueeze(1)}
-        return self._network.plan(edge_index, flat, losses, active)
+        return np.where(wild, np.nan, z), eps
 
     def _settings(self) -> dict[str, Any]:
         return {

@@ -1,7 +1,7 @@
 """From one round's readings to each sensor's share of the least-squares problem."""
 
 import math
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -35,14 +35,19 @@ class Observation:
         #: H, in units of that deviation.
         self.scaled = self.H / self.deviation.unsqueeze(2)
 
+    def correlation(self) -> Tensor:
+        """The correlation [n, p, p] of each sensor's noise, or [n, 0, 0] if there is none."""
+        if self.covariance.dim() == 2 or self.H.size(1) == 1:
+            return self.H.new_zeros(len(self.H), 0, 0)
+        return self.covariance / (self.deviation.unsqueeze(1) * self.deviation.unsqueeze(2))
+
     def rounding(self, z: Tensor) -> float:
         """The relative rounding error of readings of this type, and of H."""
-        types = (z.dtype if z.is_floating_point() else torch.float64, self.dtype)
-        return max(FINEST, *(torch.finfo(dtype).eps for dtype in types))
+        return max(FINEST, _eps(z.dtype), _eps(self.dtype))
 
-    def observe(self, z: Tensor, eps: float = FINEST) -> "Seen":
+    def observe(self, z: Tensor) -> "Seen":
         """Take in float64 readings [n, p], with NaN for missing ones."""
-        return Seen(self, z, eps)
+        return Seen(self, z)
 
     def whiten(self, rows: Tensor, taken: Tensor) -> Tensor:
         """Bring rows [n, p, k] to independent noise of unit variance; zero where not taken."""
@@ -54,31 +59,14 @@ class Observation:
         marginal = self.covariance.where(taken.unsqueeze(1) & taken.unsqueeze(2), unit)
         return torch.linalg.solve_triangular(torch.linalg.cholesky(marginal), rows, upper=False)
 
-    def sums(self, z: Tensor, weight: Tensor) -> Tensor:
-        """H'WH and H'Wz side by side, where W is the precision of finite z with weights [n, p]."""
-        if self.H.shape[1:] == (1, 1):
-            return torch.cat([self._column, z], dim=1).mul_(weight * self._information)
-        both = torch.cat([self.H, z.unsqueeze(2)], dim=2) * weight.sqrt().unsqueeze(2)
-        both = self.whiten(both, weight > 0)
-        H, y = both[:, :, :-1], both[:, :, -1:]
-        return torch.cat([(H.mT @ H).flatten(1), (H * y).sum(1)], dim=1)
-
-    @cached_property
-    def _column(self) -> Tensor:
-        return self.H[:, 0]
-
-    @cached_property
-    def _information(self) -> Tensor:
-        return self.scaled[:, 0] / self.deviation
-
 
 class Seen:
     """One round's readings. Each view of them is computed when it is first asked for."""
 
-    def __init__(self, observation: Observation, z: Tensor, eps: float) -> None:
+    def __init__(self, observation: Observation, z: Tensor) -> None:
         self._observation = observation
-        #: The readings [n, p] in float64, and their relative rounding error.
-        self.z, self.eps = z, eps
+        #: The readings [n, p] in float64.
+        self.z = z
         #: Which readings [n, p] there are.
         self.taken = observation.used & (z == z)
 
@@ -100,7 +88,8 @@ class Seen:
     @cached_property
     def sums(self) -> Tensor:
         """H'H and H'y side by side, [n, d * d + d]."""
-        return self._observation.sums(self.z.where(self.taken, 0), self.taken.to(self.z.dtype))
+        H = self.H
+        return torch.cat([(H.mT @ H).flatten(1), (H * self.y.unsqueeze(2)).sum(1)], dim=1)
 
 
 def split(sums: Tensor) -> tuple[Tensor, Tensor]:
@@ -112,11 +101,18 @@ def split(sums: Tensor) -> tuple[Tensor, Tensor]:
 def as_tensor(values: Any) -> Tensor:
     if isinstance(values, Tensor):
         return values.detach()
+    if type(values) is np.ndarray and values.dtype == float:  # The usual case, five times as fast.
+        return torch.from_numpy(values.copy())
     # Through NumPy, because torch would round a list of floats to float32. Masked entries and
     # None become NaN.
     array = np.ma.array(values, copy=True)
     floats = array if array.dtype.kind == "f" else array.astype(float)
     return torch.from_numpy(np.ascontiguousarray(np.ma.filled(floats, np.nan)))
+
+
+@cache
+def _eps(dtype: torch.dtype) -> float:
+    return torch.finfo(dtype).eps if dtype.is_floating_point else 0.0
 
 
 def _checked_covariance(covariance: Any, H: Tensor) -> Tensor:

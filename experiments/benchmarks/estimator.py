@@ -5,7 +5,6 @@ One thread; graphs are 4-regular, and every sensor reads one scalar.
 
 import argparse
 import itertools
-import math
 import os
 import subprocess
 import sys
@@ -15,13 +14,11 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 import torch
 
 from dwda_torch import Estimator
-from dwda_torch.sensors.native import rounds
 from experiments.benchmarks.release import imported, unpacked
 from experiments.benchmarks.step import floor, regular
 from experiments.benchmarks.timing import Work, race, report
@@ -49,21 +46,19 @@ def updating(estimator: Any, n: int, warm_up: int) -> Work:
 
 
 def beside_the_release(quick: bool) -> None:
-    warm_up, z = rounds.FIRST + 1, readings(ROWS, 50)
+    warm_up, z = 101, readings(ROWS, 50)
     with unpacked() as folder:
         released = imported(folder).Estimator
         for mode, least in zip(MODES, (5, 2.5), strict=True):
             replaying = built(Estimator, 50, mode)
-            in_torch = patch.object(rounds, "FIRST", math.inf)
             t = race(
                 0.05 if quick else 4,
                 released=updating(built(released, 50, mode), 50, warm_up),
                 update=updating(built(Estimator, 50, mode), 50, warm_up),
-                torch=in_torch(updating(built(Estimator, 50, mode), 50, 0)),
                 replay=partial(replaying.replay, z),
             )
             t["replay"] /= ROWS
-            for name, target in (("update", least), ("replay", 20), ("torch", None)):
+            for name, target in (("update", least), ("replay", 20)):
                 times = f"{1e6 * t['released']:,.0f} / {1e6 * t[name]:,.0f} us"
                 what = f"release / {name}, {mode}, 50 agents ({times})"
                 report(what, t["released"] / t[name], least=target)
@@ -71,7 +66,7 @@ def beside_the_release(quick: bool) -> None:
 
 def beside_the_floor(quick: bool) -> None:
     for n, mode in itertools.product((50, 2000) if quick else (50, 10_000, 1_000_000), MODES):
-        ours = updating(built(Estimator, n, mode), n, rounds.FIRST + 1 if n == 50 else 0)
+        ours = updating(built(Estimator, n, mode), n, 20 if n == 50 else 0)
         t = race(0.05 if quick else 2, ours=ours, floor=floor(n, 1))
         what = f"update / floor, {mode}, n = {n:,} ({1e6 * t['ours']:,.0f} us)"
         report(what, t["ours"] / t["floor"])

@@ -29,14 +29,17 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 def stop_in_mid_round(line, signal_number):
     """Run the command, with a clock that makes it save often, and signal it in round 30."""
-    exchange, ticks = Network.exchange, count()
+    ticks = count()
 
-    def signalling(network, *arguments):
-        exchange(network, *arguments)
-        if network.rounds == 30:
-            os.kill(os.getpid(), signal_number)
+    def signalling(method):
+        def call(network, *arguments):
+            method(network, *arguments)
+            if network.rounds == 30:
+                os.kill(os.getpid(), signal_number)
 
-    Network.exchange = signalling
+        return call
+
+    Network.exchange, Network.skip = signalling(Network.exchange), signalling(Network.skip)
     progress.time = SimpleNamespace(monotonic=lambda: next(ticks) / 4)
     sys.exit(cli.main(line.split()))
 

@@ -2,6 +2,7 @@
 
 import re
 import sys
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -23,7 +24,7 @@ def test_the_manual_lists_every_constant_with_its_value():
 
 def test_a_constant_is_halved_doubled_and_put_back(tmp_path, monkeypatch):
     module, score = constants.JUDGES["records"]
-    monkeypatch.setitem(constants.JUDGES, "records", (module, lambda: score(60, 1)))
+    monkeypatch.setitem(constants.JUDGES, "records", (module, partial(score, 60, 1)))
     before = constants.tunable(module)
     (row,) = constants.main(["--quick", "--out", str(tmp_path)]).rows
     assert len(set(row["missed, %: half / as is / double"].split(" / "))) > 1

@@ -7,10 +7,8 @@ import pytest
 import torch
 
 from dwda_torch import Estimator, Metropolis, graphs
-from dwda_torch.graphs.links import Links
 from dwda_torch.sensors import KINDS
-from dwda_torch.sensors.field import constants
-from dwda_torch.sensors.field.quartiles import quartiles
+from dwda_torch.sensors.moving.constants import MEMORY
 
 pytestmark = pytest.mark.filterwarnings("ignore:The graph is not strongly connected")
 
@@ -243,28 +241,29 @@ def test_four_rows_are_enough_for_a_wild_sensor():
     assert np.abs(got["always"].x - 20.3).max() < 0.4
 
 
-def test_only_a_sensor_that_is_steady_in_its_new_place_comes_back(monkeypatch):
-    monkeypatch.setattr(constants, "MEMORY", 200)
-    later = np.s_[150:, 0]
+def test_only_a_sensor_that_is_steady_in_its_new_place_comes_back():
+    later, back = np.s_[150:, 0], 150 + MEMORY
+    rows = back + 150
     out = {
-        "frozen": stuck(day(), later, 19),
-        "dead but for noise": stuck(day(), later, 19 + 0.1 * noise(1, 350)[:, 0]),
-        "wild": plus(day(), later, 60),
+        "frozen": stuck(day(8, rows), later, 19),
+        "dead but for noise": stuck(day(8, rows), later, 19 + 0.1 * noise(1, rows - 150)[:, 0]),
+        "wild": plus(day(8, rows), later, 60),
     }
-    got = run(out | {"moved": plus(plus(day(), later, 3), np.s_[470:, 0], 3)})
+    got = run(out | {"moved": plus(plus(day(8, rows), later, 3), np.s_[-30:, 0], 3)})
     assert all(got[name].flags[170:, 0].mean() > 0.95 for name in out)
+    assert all(got[name].flags[back:, 0].mean() > 0.9 for name in out)
     moved = got["moved"].flags[:, 0]
-    assert moved[150:350].all() and not moved[355:470].any() and moved[470:].all()
+    assert moved[150:back].all() and not moved[back + 5 : -30].any() and moved[-30:].all()
 
 
-def test_a_new_place_is_learned_on_links_that_were_down_when_it_was_accepted(monkeypatch):
-    monkeypatch.setattr(constants, "MEMORY", 100)
-    z, graph = 0.1 * np.random.default_rng(10).normal(size=(300, 8)) + SITES, graphs.complete(8)
+def test_a_new_place_is_learned_on_links_that_were_down_when_it_was_accepted():
+    back, graph = 100 + MEMORY, graphs.complete(8)
+    z = 0.1 * np.random.default_rng(10).normal(size=(back + 100, 8)) + SITES
     z[100:, 0] += 3
     estimator = Estimator(graph, np.ones((8, 1, 1)), **FOLLOW)
     trace = estimator.replay(z[:, :, None], graphs.LinkLoss(graph, 0.5))
-    assert (trace.trust[100:200, 0] == 0).all() and (trace.trust[220:] == 1).all()
-    assert np.nanmax(np.abs(trace.expected[250:, :, 0].numpy() - z[250:])) < 0.6
+    assert (trace.trust[100:back, 0] == 0).all() and (trace.trust[-50:] == 1).all()
+    assert np.nanmax(np.abs(trace.expected[-50:, :, 0].numpy() - z[-50:])) < 0.6
 
 
 def test_sensitivity_trades_misses_for_false_alarms():
@@ -340,20 +339,11 @@ def test_nonsense_from_all_sensors_leaves_no_trace():
     assert (got.flags[170:] == [True] + [False] * 11).all()
 
 
-@pytest.mark.parametrize("graph", [graphs.complete(30), star(30), graphs.random_tree(30)], ids=len)
-def test_quartiles_equal_those_of_the_values_repeated_by_their_weights(graph):
-    links, draw = Links.of(graph, 30), np.random.default_rng(8)
-    values, weights = draw.normal(size=(len(links), 2)), draw.integers(0, 4, (len(links), 2))
-    weights[links.loops] = 1
-    found = quartiles(links, torch.tensor(values), torch.tensor(weights).double())
-    for agent, column in np.ndindex(30, 2):
-        own = links.receiver.numpy() == agent
-        repeated = values[own, column].repeat(weights[own, column])
-        wanted = np.quantile(repeated, [0.25, 0.5, 0.75], method="inverted_cdf")
-        assert found[:, agent, column].tolist() == wanted.tolist()
-
-
-def test_a_hub_does_not_pad_every_agent_to_its_degree():
-    links = Links.of(star(2000), 2000)
-    quartiles(links, torch.zeros(len(links), 1), torch.ones(len(links), 1))
-    assert sum(index.numel() for index, _ in links.cache["quartiles"].groups) <= 4 * len(links)
+def test_the_last_bits_of_equal_readings_change_nothing():
+    z, graph = (280 + day(20)).round(1)[:100, :, None], graphs.random_regular(20, 8)
+    z[:3] = z[:3].round()
+    one, three = (
+        Estimator(graph, np.full((20, 1, 1), h), **FOLLOW).replay(h * z).expected / h
+        for h in (1.0, 3.0)
+    )
+    torch.testing.assert_close(one, three, rtol=0, atol=1e-8, equal_nan=True)

@@ -1,4 +1,4 @@
-"""`replay`, and the compiled round that it and `update` switch to."""
+"""`replay`, and the ways in which rounds can be split without changing a bit."""
 
 import copy
 import pickle
@@ -10,18 +10,13 @@ import torch
 
 from dwda_torch import Ball, Box, Estimator, Metropolis, graphs
 from dwda_torch.sensors import Trace
-from dwda_torch.sensors.native import machine, rounds
+from dwda_torch.sensors.compiled import judge
 from tests.helpers import same_state, through_a_file
 
-N, ROWS, FIRST = 9, 70, 12
+N, ROWS = 9, 70
 GRAPH = graphs.erdos_renyi(N, 0.5, seed=1)
 MODES = [{}, {"memory": 5}, {"memory": 10, "follow_changes": True}]
 LOSSY = graphs.LinkLoss(GRAPH, 0.3, symmetric=False)
-
-
-@pytest.fixture(autouse=True)
-def switch_early(monkeypatch):
-    monkeypatch.setattr(rounds, "FIRST", FIRST)
 
 
 def problem(p=1, d=1, graph=GRAPH, **options):
@@ -53,16 +48,19 @@ def row_by_row(estimator, z, links=None):
     ("options", "links"),
     [({}, None), ({"constraint": Box(0, 20)}, sometimes), ({"p": 2, "covariance": [2] * N}, None)],
 )
-def test_the_compiled_round_agrees_with_torch(monkeypatch, mode, options, links):
-    if machine.built() is None:
-        pytest.skip("needs a C compiler")
-    estimator, z = problem(**mode, **options)
+@pytest.mark.parametrize("way", ["threads", "network"])
+def test_threads_and_the_networks_own_weights_give_the_same(monkeypatch, mode, options, links, way):
+    plain, z = problem(**mode, **options)
+    expected = plain.replay(z, links)
+    assert expected.trust[-1, 0] < 0.5
+    if way == "threads":
+        monkeypatch.setattr(judge, "_LINKS_A_THREAD", 1)
+        monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    else:
+        monkeypatch.setattr(judge, "JudgedByCaller", None)
+    estimator, close = problem(**mode, **options)[0], 0 if way == "threads" else 1e-9
     ours = estimator.replay(z, links)
-    assert estimator._native._programs
-    monkeypatch.setattr(rounds, "FIRST", ROWS)
-    plain, _ = problem(**mode, **options)
-    torch.testing.assert_close(ours, plain.replay(z, links), rtol=0, atol=1e-9, equal_nan=True)
-    assert ours.trust[-1, 0] < 0.5
+    torch.testing.assert_close(ours, expected, rtol=0, atol=close, equal_nan=True)
     torch.testing.assert_close(estimator.mixing_matrix(), plain.mixing_matrix())
     assert estimator.state_dict()["network"]["rounds"] == ROWS
 
@@ -97,17 +95,6 @@ def test_chunks_checkpoints_and_copies_change_no_bit(mode, options, links):
         estimator = carry(estimator)
     same_state([torch.cat(part) for part in zip(*parts, strict=True)], list(expected))
     same_state(estimator.state_dict(), whole.state_dict())
-
-
-@pytest.mark.parametrize("compiler", ["no-such-compiler", "false"])
-def test_it_runs_without_a_working_compiler(monkeypatch, compiler):
-    estimator, z = problem()
-    expected = estimator.replay(z)
-    monkeypatch.setenv("CC", compiler)
-    monkeypatch.setattr(machine, "built", machine.built.__wrapped__)
-    estimator, _ = problem()
-    torch.testing.assert_close(estimator.replay(z), expected, rtol=0, atol=1e-9, equal_nan=True)
-    assert not estimator._native._programs
 
 
 def test_results_have_the_type_of_h_and_stay_as_they_were():

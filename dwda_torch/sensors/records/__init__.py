@@ -1,5 +1,5 @@
-"""The judge and the sums for a constant quantity. docs/estimator.md has the equations."""
+"""A constant quantity under `Trust`: each sensor's whole record is judged, in every round anew.
 
-from .mode import Records
-
-__all__ = ["Records"]
+docs/estimator.md has the equations. The code is what one sensor does. `rounds` takes it through
+`record` (its own readings), `verdicts` (how they fit the estimate) and `medians` (the yardsticks).
+"""

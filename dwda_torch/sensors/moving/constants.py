@@ -18,8 +18,3 @@ WILD = 20.0
 HEADROOM = 2.0
 #: The vote of a distrusted sensor, which only counts where no trusted one is heard.
 FLOOR = 0.01
-
-
-def slow() -> float:
-    """The readings in the running means that find a drift: midway between the other two spans."""
-    return float((WINDOW * MEMORY) ** 0.5)

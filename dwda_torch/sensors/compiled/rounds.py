@@ -1,0 +1,78 @@
+"""What a judge's round is given, and the steps that it shares with the other's."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...weights.constants import RELAY
+from .jit import compiled
+
+#: The phases of a round, as bits. Messages pass after ANNOUNCE and after JUDGE. A network of
+#: several processes does WEIGH itself, and a constraint does SOLVE.
+WEIGH, ANNOUNCE, JUDGE, ABSORB, SOLVE, CONCLUDE = 1, 2, 4, 8, 16, 32
+
+
+class Graph(NamedTuple):
+    """This round's links, self-loops included. Agent i hears offsets[i] to offsets[i + 1]."""
+
+    offsets: np.ndarray
+    #: For each link: the row of a message that came over it, whether one did, and its entry of P.
+    source: np.ndarray
+    up: np.ndarray
+    weights: np.ndarray
+    #: How many agents [n] each one expects to hear, itself included.
+    degree: np.ndarray
+
+
+class Model(NamedTuple):
+    """What the sensors observe."""
+
+    #: [n, p, d], in units of each reading's noise.
+    H: np.ndarray
+    #: The correlation [n, p, p] of that noise, or [n, 0, 0] if it has none.
+    correlation: np.ndarray
+
+
+class Results(NamedTuple):
+    """A `Trace` in NumPy: of many rows, or without that dimension of the latest."""
+
+    estimates: np.ndarray
+    informed: np.ndarray
+    trust: np.ndarray
+    expected: np.ndarray
+    kind: np.ndarray
+
+
+@compiled
+def weigh(i: int, graph: Graph, trust: np.ndarray) -> None:
+    """`weights.TrustedLinks`: Metropolis weights, scaled by the sender's trust down to a floor."""
+    total, own = 0.0, 0
+    for k in range(graph.offsets[i], graph.offsets[i + 1]):
+        j = graph.source[k]
+        graph.weights[k] = 0.0
+        if j == i:
+            own = k
+        elif graph.up[k]:
+            kept = trust[j] * (1 - RELAY) + RELAY
+            graph.weights[k] = kept / max(graph.degree[j], graph.degree[i])
+            total += graph.weights[k]
+    graph.weights[own] = 1 - total
+
+
+@compiled
+def inform(informed: np.ndarray, sums: np.ndarray) -> None:
+    """Mark the entries of x that these sums say something about."""
+    for a in range(len(informed)):
+        informed[a] |= sums[a, a] > 0
+
+
+@compiled
+def note(i: int, latest: Results, t: int, trace: Results) -> None:
+    """Copy an agent's results to row t of the trace, if it has one."""
+    if t < len(trace.trust):
+        trace.trust[t, i], trace.kind[t, i] = latest.trust[i], latest.kind[i]
+        for a in range(latest.estimates.shape[1]):
+            trace.estimates[t, i, a] = latest.estimates[i, a]
+            trace.informed[t, i, a] = latest.informed[i, a]
+        for c in range(latest.expected.shape[1]):
+            trace.expected[t, i, c] = latest.expected[i, c]

@@ -1,0 +1,49 @@
+"""Running means and quartiles."""
+
+import numpy as np
+
+from .jit import compiled
+
+#: Stands in for zero under a division. Its square is still a normal number.
+TINY = 1e-100
+
+
+@compiled
+def clamp(value: float, low: float, high: float) -> float:
+    return min(max(value, low), high)
+
+
+@compiled
+def towards(old: float, new: float, rate: float) -> float:
+    """A running mean's next value, exact at the rates zero and one."""
+    return old + rate * (new - old) if rate < 0.5 else new - (new - old) * (1 - rate)
+
+
+@compiled
+def quartiles(
+    values: np.ndarray, weights: np.ndarray, order: np.ndarray
+) -> tuple[float, float, float]:
+    """The weighted quartiles, by a Shell sort of the indices in `order`."""
+    count, gap = len(values), 1
+    for k in range(count):
+        order[k] = k
+    while gap < count // 9:
+        gap = 3 * gap + 1
+    while gap:
+        for k in range(gap, count):
+            moving, place = order[k], k
+            while place >= gap and values[order[place - gap]] > values[moving]:
+                order[place] = order[place - gap]
+                place -= gap
+            order[place] = moving
+        gap //= 3
+    total = reached = low = middle = high = 0.0
+    for k in range(count):
+        total += weights[order[k]]
+    for k in range(count):
+        value = values[order[k]]
+        low = value if reached < 0.25 * total else low
+        middle = value if reached < 0.5 * total else middle
+        high = value if reached < 0.75 * total else high
+        reached += weights[order[k]]
+    return low, middle, high

@@ -1,0 +1,126 @@
+"""Each link's regression of its receiver's readings on its sender's, and their joint forecast."""
+
+import numpy as np
+
+from ..compiled.jit import compiled
+from ..compiled.scalars import TINY, clamp, quartiles
+from ..compiled.tables import Record
+from ..observation import FINEST
+from .constants import LIMIT, MEMORY, WINDOW
+from .state import Channel, Link
+
+
+class Forecast(Record):
+    """What the neighbours say about a reading."""
+
+    expected: float
+    #: The usual error of a link's guess.
+    error: float
+    #: How far this round's guesses lie apart, in units of their usual errors.
+    unrest: float
+    #: The median of the reports as they are, without what the links have learned.
+    level: float
+    #: The usual distance between sensors nearby; zero while it is unknown.
+    yardstick: float
+    #: The distance between sensors that this round's level is judged by.
+    spread: float
+    #: The mean size of the recent steps in the neighbours' own residuals, trusted or not.
+    jitter: float
+    #: The number of recent, trusted neighbours, and of readings that they have learned from.
+    voices: float
+    experience: float
+    #: Whether any report arrived.
+    heard: bool
+
+
+@compiled
+def forecast(
+    channel: Channel,
+    links: np.ndarray,
+    heard: np.ndarray,
+    own: int,
+    order: np.ndarray,
+    told: Forecast,
+) -> None:
+    """Combine the links' guesses at a reading. `own` is the place of the agent's own report."""
+    votes = voices = experience = jitter = senders = 0.0
+    for k in range(len(heard)):
+        word = heard[k]
+        word.guess, square = _guess(links[k], word.value)
+        word.square += square
+        if word.vote > 0:
+            senders += 1
+            votes += word.vote
+            voices += word.voices
+            experience += word.voices * word.count
+            jitter += word.jitter
+
+    # An agent's own report has half a vote, so that it breaks ties and decides nothing else.
+    heard[own].vote = votes / (2 * senders + TINY) + TINY
+    below, centre, above = quartiles(heard["guess"], heard["vote"], order)
+    low, level, high = quartiles(heard["value"], heard["vote"], order)
+    yardstick = quartiles(heard["distance"], heard["vote"], order)[1]
+    heard[own].vote = 0.0
+    # The narrower side is still sound when nearly half of the neighbours fail together.
+    near = min(centre - below, above - centre)
+    spread = max(min(level - low, high - level), yardstick) if yardstick > 0 else high - low
+
+    # No guess is finer than floats. Else the last bits of equal guesses would count as unrest.
+    least, precision = max(FINEST * abs(centre), TINY) ** 2, 0.0
+    for k in range(len(heard)):
+        word = heard[k]
+        if word.vote > 0:
+            # A new link is as uncertain as sites differ. Rounding adds a twelfth of a step squared.
+            prior = (yardstick / (links[k].count + 1)) ** 2 + channel.resolution**2 / 12
+            word.square = max(word.square + prior, least)
+            precision += word.vote / word.square
+    usual = (votes + TINY) / (precision + TINY**2)
+
+    # A guess counts less the further it is from the median. The usual error is part of that
+    # scale, or a precise link would be an outlier among rough ones.
+    weights, shift, unrest = TINY**2, 0.0, 0.0
+    for k in range(len(heard)):
+        word = heard[k]
+        if word.vote > 0:
+            away, width = word.guess - centre, (word.square + usual + near**2) * LIMIT**2
+            weight = word.vote / word.square * usual / (away**2 / width + 1)
+            weights += weight
+            shift += weight * away
+            unrest += weight * abs(away) / np.sqrt(word.square)
+
+    told.expected = centre + shift / weights
+    told.error, told.unrest = np.sqrt(usual), unrest / weights
+    told.level, told.yardstick, told.spread = level, yardstick, spread
+    told.jitter, told.heard = jitter / (senders + TINY), senders > 0
+    told.voices, told.experience = voices, experience if yardstick > 0 else 0.0
+
+
+@compiled
+def relate(link: Link, theirs: float, mine: float, weight: float) -> None:
+    """Take in a pair of readings. Regressing the gap makes "both move alike" the first guess."""
+    link.count = min(link.count + weight, MEMORY)
+    rate = weight / (link.count + TINY)
+    value, gap = theirs - link.level, mine - theirs - link.gap
+    link.level += rate * value
+    link.gap += rate * gap
+    link.variance = (link.variance + rate * value * value) * (1 - rate)
+    link.gap_variance = (link.gap_variance + rate * gap * gap) * (1 - rate)
+    link.covariance = (link.covariance + rate * value * gap) * (1 - rate)
+
+
+@compiled
+def forget_relation(link: Link) -> None:
+    link.count = link.level = link.gap = 0.0
+    link.variance = link.gap_variance = link.covariance = 0.0
+
+
+@compiled
+def _guess(link: Link, value: float) -> tuple[float, float]:
+    """A link's guess at its receiver's reading, and its error's variance."""
+    # The slope is shrunk by what it leaves unexplained, and holds only in the range seen.
+    variances = link.variance + link.gap_variance + TINY
+    slope = link.covariance * link.count / (variances * (link.count + WINDOW))
+    offset, span = value - link.level, LIMIT * np.sqrt(link.variance)
+    inside = clamp(offset, -span, span)
+    square = max(link.gap_variance + slope * (slope * link.variance - 2 * link.covariance), 0.0)
+    return value + link.gap + slope * inside, square + (slope * (offset - inside)) ** 2

@@ -1,0 +1,123 @@
+"""What an agent tells its neighbours of its latest readings, and what that says about theirs.
+
+It reports the x that fits those readings, and repeats that until it has new ones.
+"""
+
+import numpy as np
+
+from ..compiled.algebra import Solver, add_up, equate, invert, whiten
+from ..compiled.jit import compiled
+from ..compiled.scalars import TINY, clamp, quartiles, towards
+from .constants import FLOOR, HEADROOM, MEMORY, WINDOW
+from .state import Channel, First, Heard, Report, Scratch, Sensor
+
+
+@compiled
+def take(channels: np.ndarray, z: np.ndarray) -> bool:
+    """Note this round's readings, and say if there are any."""
+    present = False
+    for c in range(len(channels)):
+        channel = channels[c]
+        channel.value = z[c] / channel.deviation if channel.response > 0 else np.nan
+        present |= not np.isnan(channel.value)
+    return present
+
+
+@compiled
+def refit(
+    fit: np.ndarray,
+    channels: np.ndarray,
+    H: np.ndarray,
+    correlation: np.ndarray,
+    scratch: Scratch,
+    solver: Solver | None,
+) -> None:
+    """Find the x that fits the readings, and the projection on what they see of it."""
+    for c in range(len(channels)):
+        equate(scratch.rows[c], H[c], channels[c].value, 1.0)
+    whiten(scratch.rows, correlation, scratch.root)
+    if solver is None:
+        add_up(fit, 1.0, scratch.rows)
+        fit[0, 0], fit[0, 1] = 1.0, fit[0, 1] / fit[0, 0]
+    else:
+        invert(fit, scratch.rows)
+    for a in range(len(fit)):
+        fit[a, -1] = clamp(fit[a, -1], -1 / TINY, 1 / TINY)
+
+
+@compiled
+def announce(me: Sensor, channels: np.ndarray, present: bool, report: Report) -> None:
+    """Say how much the fit counts, and what is usual for this sensor."""
+    me.age += 1
+    if present:
+        rate = 1 / clamp(me.reports, 1.0, WINDOW)
+        me.interval = towards(me.interval, np.log(me.age) if me.age > 1 else 0.0, rate)
+        me.age, me.standing = 0.0, 1.0
+        me.reports += 1
+
+    interval = np.exp(me.interval) if me.age > 0 else 1.0
+    late = me.age / interval
+    report.count, report.distance, report.jitter = me.count, me.distance, me.jitter
+    report.vote = me.standing * (1.0 if me.trusted else FLOOR) / (late + 1) ** 2
+    report.voices = (2.0 if me.relay else 1.0) if report.vote > HEADROOM * FLOOR else 0.0
+    report.current = 1.0 if me.age + 0.5 < interval else 0.0
+    report.reach, report.blur = me.reach, 0.0
+    for c in range(len(channels)):
+        report.blur += (channels[c].pace * late * me.reach) ** 2
+
+
+@compiled
+def hear(me: Sensor, channel: Channel, report: Report, other: bool, word: Heard) -> None:
+    """Complete a word that has its `value` and `share`. The agent's own has no vote."""
+    # A finer sensor sees a rough one's noise magnified, and a rough one a finer one's shrunk.
+    finer = channel.response * report.reach
+    word.distance = report.distance * max(finer, 1.0)
+    word.jitter = report.jitter * min(finer, 1.0)
+    word.square, word.count = report.blur * (1.0 if me.relay else channel.response**2), report.count
+    word.vote = report.vote * word.share if other else 0.0
+    word.voices = report.voices if other and word.share > FLOOR else 0.0
+
+
+@compiled
+def pass_on(
+    me: Sensor,
+    i: int,
+    source: np.ndarray,
+    up: np.ndarray,
+    first: First,
+    x: np.ndarray,
+    informed: np.ndarray,
+    fit: np.ndarray,
+    scratch: Scratch,
+) -> None:
+    """A relay reports the median of the sensors that it hears, or else its estimate.
+
+    The median is for a scalar, and takes at least three sensors.
+    """
+    heard, d = scratch.heard[0], len(x)
+    votes = distance = 0.0
+    senders = sensors = known = 0
+    for k in range(len(source)):
+        report = first.reports[source[k]]
+        if up[k] and source[k] != i and report.vote > 0:
+            word = heard[senders]
+            word.value, word.distance = first.fits[source[k], 0, d], report.distance
+            # Relays are left out of the median, in which they would confirm each other for ever.
+            word.vote = report.vote if report.voices < 2 else 0.0
+            votes += report.vote
+            distance += report.vote * report.distance
+            senders += 1
+            sensors += report.voices == 1
+    for a in range(d):
+        known += informed[a]
+    if senders == 0 or known == 0:
+        return
+
+    for a in range(d):
+        fit[a, a], fit[a, d] = (1.0, x[a]) if informed[a] else (0.0, 0.0)
+    me.distance = distance / max(votes, TINY)
+    if d == 1 and sensors > 2:
+        heard = heard[:senders]
+        fit[0, 1] = quartiles(heard["value"], heard["vote"], scratch.order)[1]
+        me.distance = quartiles(heard["distance"], heard["vote"], scratch.order)[1]
+    me.standing, me.age, me.count = votes / senders, -1.0, min(me.count + 1, MEMORY)

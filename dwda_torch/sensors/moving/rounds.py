@@ -1,0 +1,157 @@
+"""A round: announce, (first message), judge, (second message), absorb, solve, conclude.
+
+In each phase an agent writes only to itself, its own links and its own next message. Rows of a
+message past the last agent come from other processes.
+"""
+
+import numpy as np
+
+from ..compiled.algebra import Solver, assign, minimise
+from ..compiled.jit import compiled
+from ..compiled.rounds import (
+    ABSORB,
+    ANNOUNCE,
+    CONCLUDE,
+    JUDGE,
+    SOLVE,
+    WEIGH,
+    Graph,
+    Model,
+    Results,
+    inform,
+    note,
+    weigh,
+)
+from ..compiled.scalars import TINY, clamp
+from .habits import measure
+from .relations import forecast, forget_relation, relate
+from .reports import announce, hear, pass_on, refit, take
+from .state import Channel, First, Scratch, Second, Settings, State
+from .sums import absorb, note_offsets, offer
+from .symptoms import find
+from .vectors import project
+from .verdicts import judge
+
+
+def run(
+    phases: int,
+    start: int,
+    stop: int,
+    z: np.ndarray,
+    eps: float,
+    trace: Results,
+    latest: Results,
+    graph: Graph,
+    model: Model,
+    settings: Settings,
+    state: State,
+    first: First,
+    second: Second,
+    scratch: Scratch,
+) -> None:
+    """Take the agents from `start` to `stop` through these phases, for each row of z."""
+    solver = scratch.solver
+    for t in range(len(z)):
+        for i in range(start, stop if phases & ANNOUNCE else start):
+            me, channels = state.sensors[i], state.channels[i]
+            if phases & WEIGH:
+                weigh(i, graph, latest.trust)
+            present = take(channels, z[t, i])
+            if present:
+                refit(state.fits[i], channels, model.H[i], model.correlation[i], scratch, solver)
+            announce(me, channels, present, first.reports[i])
+            assign(first.fits[i], 1.0, state.fits[i])
+            assign(first.past[i], 1 - 1 / settings.memory, state.sums[i])
+
+        for i in range(start, stop if phases & JUDGE else start):
+            me, channels, x = state.sensors[i], state.channels[i], latest.estimates[i]
+            low, high = graph.offsets[i], graph.offsets[i + 1]
+            own = _listen(i, x, graph, model.H[i], state, first, scratch, solver)
+            me.yardstick = 0.0
+            for c in range(len(channels)):
+                channel, told, now = channels[c], scratch.told[c], scratch.now[c]
+                links, heard = state.links[c, low:high], scratch.heard[c, : high - low]
+                forecast(channel, links, heard, own, scratch.order, told)
+                measure(me, channel, told, len(x), eps, now)
+                find(me, channel, now, told, settings, scratch.found[c])
+                known = told.voices > 0 and channel.response > 0
+                latest.expected[i, c] = told.expected * channel.deviation if known else np.nan
+                me.yardstick = max(me.yardstick, told.yardstick)
+            verdict = second.verdicts[i]
+            verdict.gain = judge(me, channels, scratch.now, scratch.told, scratch.found, settings)
+            verdict.calm = me.calm
+            offer(me, i, channels, model.H[i], model.correlation[i], x, second, scratch)
+
+        for i in range(start, stop if phases & (ABSORB | CONCLUDE) else start):
+            me, channels, x = state.sensors[i], state.channels[i], latest.estimates[i]
+            low, high = graph.offsets[i], graph.offsets[i + 1]
+            source, sums, informed = graph.source[low:high], state.sums[i], latest.informed[i]
+            if phases & ABSORB:
+                for c in range(len(channels)):
+                    _learn(channels[c], state.links[c, low:high], source, second.verdicts)
+                weights = graph.weights[low:high]
+                absorb(me, sums, x, source, weights, first, second, settings, scratch)
+                inform(informed, sums)
+            if phases & SOLVE:
+                minimise(x, sums, solver)
+            if phases & CONCLUDE:
+                note_offsets(me, channels, model.H[i], x, second.verdicts[i].gain, settings)
+                if me.relay:
+                    up = graph.up[low:high]
+                    pass_on(me, i, source, up, first, x, informed, state.fits[i], scratch)
+                latest.trust[i], latest.kind[i] = me.trusted, me.kind
+                note(i, latest, t, trace)
+
+
+@compiled
+def _listen(
+    i: int,
+    x: np.ndarray,
+    graph: Graph,
+    H: np.ndarray,
+    state: State,
+    first: First,
+    scratch: Scratch,
+    solver: Solver | None,
+) -> int:
+    """Fill `heard` from the reports, and return the place of the agent's own."""
+    me, channels, low, high = (
+        state.sensors[i],
+        state.channels[i],
+        graph.offsets[i],
+        graph.offsets[i + 1],
+    )
+    source, up, own = graph.source[low:high], graph.up[low:high], 0
+    if solver is not None:
+        project(me, i, H, x, state.sums[i], source, up, first, scratch, solver)
+    for k in range(len(source)):
+        j = source[k]
+        report, sent = first.reports[j], False
+        if up[k] and j == i:
+            own = k
+        for c in range(len(channels)):
+            word = scratch.heard[c, k]
+            if solver is None:  # A relay of a scalar listens as a sensor that reads x itself.
+                word.value, word.share = (1.0 if me.relay else H[c, 0]) * first.fits[j, 0, 1], 1.0
+            hear(me, channels[c], report, up[k] and j != i, word)
+            sent |= word.vote > 0
+        for c in range(len(channels)):
+            link = state.links[c, low + k]
+            link.value = scratch.heard[c, k].value if up[k] and report.current else np.nan
+            # An end that starts afresh takes the link with it. A sender shows that by a lower
+            # count, so the news survives lost messages.
+            if me.count == 0 or (sent and report.count < link.senders_count):
+                forget_relation(link)
+            if sent:
+                link.senders_count = report.count
+    return own
+
+
+@compiled
+def _learn(channel: Channel, links: np.ndarray, source: np.ndarray, verdicts: np.ndarray) -> None:
+    """Let each link learn from its two ends' readings, as far as both verdicts allow."""
+    mine = clamp(channel.value, -1 / TINY, 1 / TINY)
+    for k in range(len(links)):
+        weight = min(channel.learning, verdicts[source[k]].calm)
+        if weight > 0 and not np.isnan(links[k].value):
+            relate(links[k], links[k].value, mine, weight)

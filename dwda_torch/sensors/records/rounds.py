@@ -1,0 +1,192 @@
+"""A round: announce, (message), absorb, solve, conclude.
+
+In each phase an agent writes only to itself and its own next message. Rows of a message past the
+last agent come from other processes.
+"""
+
+import numpy as np
+
+from ..compiled.algebra import (
+    Solver,
+    add,
+    add_up,
+    assign,
+    clear,
+    dot,
+    equate,
+    factor,
+    inverse_form,
+    minimise,
+    whiten,
+)
+from ..compiled.jit import compiled
+from ..compiled.rounds import (
+    ABSORB,
+    ANNOUNCE,
+    CONCLUDE,
+    SOLVE,
+    WEIGH,
+    Graph,
+    Model,
+    Results,
+    inform,
+    note,
+    weigh,
+)
+from .constants import FORGET
+from .medians import SPREAD, count
+from .state import Message, Scratch, Sensor, Settings, State
+from .verdicts import NONE, judge, name
+
+# In an agent's first rounds its past counts only where nothing new arrives.
+_TRACE = 1e-50
+
+
+def run(
+    phases: int,
+    start: int,
+    stop: int,
+    z: np.ndarray,
+    eps: float,
+    trace: Results,
+    latest: Results,
+    graph: Graph,
+    model: Model,
+    settings: Settings,
+    state: State,
+    message: Message,
+    scratch: Scratch,
+) -> None:
+    """Take the agents from `start` to `stop` through these phases, for each row of z."""
+    for t in range(len(z)):
+        for i in range(start, stop if phases & ANNOUNCE else start):
+            if phases & WEIGH:
+                weigh(i, graph, latest.trust)
+            _grow_older(state.sensors[i], latest.informed[i])
+            _leverage(scratch.leverage, model.H[i], state.sums[i], scratch.solver)
+            weight = _judge(i, z[t, i], eps, model, settings, state, scratch)
+            _offer(i, weight, graph.degree[i], state, message, scratch)
+
+        for i in range(start, stop if phases & (ABSORB | CONCLUDE) else start):
+            me, channels, x = state.sensors[i], state.channels[i], latest.estimates[i]
+            if phases & ABSORB:
+                _absorb(i, graph, state, message)
+                inform(latest.informed[i], state.sums[i])
+            if phases & SOLVE:
+                minimise(x, state.sums[i], scratch.solver)
+            if phases & CONCLUDE:
+                count(me, state.tally[i], state.medians[i])
+                for c in range(len(channels)):
+                    channel = channels[c]
+                    known = channel.used and _known(model.H[i, c], latest.informed[i])
+                    channel.expected = dot(model.H[i, c], x) if known else np.nan
+                    latest.expected[i, c] = channel.expected * channel.deviation
+                latest.trust[i], latest.kind[i] = me.trust, name(me, channels, settings)
+                note(i, latest, t, trace)
+
+
+@compiled
+def _grow_older(me: Sensor, informed: np.ndarray) -> None:
+    for a in range(len(informed)):
+        if informed[a]:
+            me.age += 1
+            break
+
+
+@compiled
+def _leverage(out: np.ndarray, H: np.ndarray, sums: np.ndarray, solver: Solver | None) -> None:
+    """h' A^-1 h for each row h of H: large where the others hardly measure the same."""
+    if solver is None:
+        for c in range(len(H)):
+            out[c] = H[c, 0] ** 2 / sums[0, 0]
+        return
+    assign(solver.matrix, 1.0, sums)
+    for a in range(len(sums)):
+        solver.matrix[a, a] += max(sums[a, a] * 1e-12, NONE)
+    factor(solver.matrix)
+    for c in range(len(H)):
+        out[c] = abs(inverse_form(H[c], solver))
+
+
+@compiled
+def _judge(
+    i: int,
+    z: np.ndarray,
+    eps: float,
+    model: Model,
+    settings: Settings,
+    state: State,
+    scratch: Scratch,
+) -> float:
+    """Set the trust, the `ballot`, and the `fresh` sums. Return the largest weight in those."""
+    me, medians, ballot = state.sensors[i], state.medians[i], scratch.ballot
+    present, lowest, heaviest = False, 1.0, 0.0
+    clear(ballot)
+    for c in range(len(z)):
+        channel = state.channels[i, c]
+        y = z[c] / channel.deviation if channel.used else np.nan
+        trust, weight = judge(me, channel, y, eps, scratch.leverage[c], settings, medians, ballot)
+        present, lowest = present or not np.isnan(y), min(lowest, trust)
+        heaviest = max(heaviest, weight)
+        equate(scratch.rows[c], model.H[i, c], channel.average, np.sqrt(weight))
+    if present:
+        me.trust = lowest
+    whiten(scratch.rows, model.correlation[i], scratch.root)
+    add_up(scratch.fresh, 1.0, scratch.rows)
+    return heaviest
+
+
+@compiled
+def _offer(
+    i: int, weight: float, degree: float, state: State, message: Message, scratch: Scratch
+) -> None:
+    """Send running means that have taken in the sensor's own records and votes."""
+    me = state.sensors[i]
+    keep = max((me.age - FORGET) / me.age, _TRACE)
+    # What a yardstick let in before it moved is void, and so are sums from a time or place with a
+    # far tighter one: they would outweigh every new record.
+    kept = max(np.exp(-2 * me.upheaval) * keep, _TRACE)
+    kept = np.fmin(kept, me.noise / me.spread * me.age / me.weight)
+    message.weight[i] = kept * me.weight + (1 - kept) * weight
+    _blend(message.mixed[i], kept, state.mixed[i], 1 - kept, scratch.fresh)
+    # An agent's own record has not spread yet, and would tilt its estimate. A second running mean
+    # takes that out.
+    _blend(message.sums[i], kept, state.sums[i], 1 - kept, message.mixed[i])
+    # Votes are averaged without regard to trust, or a minority once in power would stay there.
+    # That counts a vote once for each link, which the division undoes.
+    share = (1 - keep**2) / (degree * me.readings)
+    _blend(message.tally[i], keep**2, state.tally[i], share, scratch.ballot)
+
+
+@compiled
+def _absorb(i: int, graph: Graph, state: State, message: Message) -> None:
+    me, mixed, sums, tally = state.sensors[i], state.mixed[i], state.sums[i], state.tally[i]
+    me.weight = 0.0
+    clear(mixed)
+    clear(sums)
+    clear(tally)
+    for k in range(graph.offsets[i], graph.offsets[i + 1]):
+        if graph.up[k]:
+            j, weight = graph.source[k], graph.weights[k]
+            me.weight += weight * message.weight[j]
+            add(mixed, weight, message.mixed[j])
+            add(sums, weight, message.sums[j])
+            add(tally, 1 / graph.degree[i], message.tally[j])
+    moved = abs(tally[0, SPREAD] / tally[1, SPREAD] - state.medians[i, SPREAD])
+    me.upheaval = np.fmax(moved, 0.0)
+
+
+@compiled
+def _known(h: np.ndarray, informed: np.ndarray) -> bool:
+    """Whether a reading depends on informed entries of x alone."""
+    known = True
+    for a in range(len(h)):
+        known &= h[a] == 0 or informed[a]
+    return known
+
+
+@compiled
+def _blend(out: np.ndarray, keep: float, old: np.ndarray, share: float, new: np.ndarray) -> None:
+    for a in range(out.shape[0]):
+        for b in range(out.shape[1]):
+            out[a, b] = keep * old[a, b] + share * new[a, b]
