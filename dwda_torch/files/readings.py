@@ -2,7 +2,6 @@
 
 import datetime
 import os
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import fields
 
@@ -10,12 +9,14 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from .guess import check_clock, check_overlap, check_readings, find_spelling, notice
+from .guess.doubts import check_overlap, check_readings, notice
 from .guess.inputs import Input, name_after_files, read_parts
 from .guess.options import ColumnRef, ColumnRefs, Options, Where
 from .guess.parts import Part
-from .tables.names import merge_spellings, natural
-from .tables.source import LineError
+from .guess.resets import check_clock
+from .guess.spelling import find_spelling
+from .tables.messages import LineError, warn
+from .tables.names import merge_spellings
 from .times.dates import parse_times
 from .times.grid import MOST_EMPTY, Entries, Readings
 from .times.ticks import Blame, Times
@@ -130,13 +131,9 @@ def _refuse_clashes(readings: Readings, row_of: np.ndarray, entries: Entries, bl
 def _number_sensors(parts: list[Part], in_order: bool) -> tuple[list[str], list[np.ndarray]]:
     """The sensors of all the files, and for each file the positions of its own among them."""
     spellings = [name for part in parts for name in part.names]
-    if len(parts) == 1:  # two columns of one table are two sensors, however alike their names
-        names, index = spellings, np.arange(len(spellings))
-    else:
-        names, index = merge_spellings(spellings, "the files of readings")
-    if in_order:
-        order = sorted(range(len(names)), key=lambda i: natural(names[i]))
-        names, index = [names[i] for i in order], np.argsort(order)[index]
+    if len(parts) == 1 and not in_order:  # two columns are two sensors, however alike their names
+        return spellings, [np.arange(len(spellings))]
+    names, index = merge_spellings(spellings, "the files of readings", in_order)
     return names, np.split(index, np.cumsum([len(part.names) for part in parts])[:-1])
 
 
@@ -167,5 +164,5 @@ def _places(places: np.ndarray, binned: bool, sensors: int, blame: Blame) -> np.
         if not fits:
             raise ValueError(str(blame(stray, f"is the farthest time, and {too_large}; {remedy}")))
         problem = f"stretches the table to {count:,.0f} times, nearly all empty; {remedy}"
-        warnings.warn(str(blame(stray, problem)), stacklevel=4)
+        warn(blame(stray, problem))
     return distinct[0] + np.arange(count) if binned else distinct

@@ -22,7 +22,7 @@ def with_line(extra):
 
 
 @pytest.mark.parametrize("cut", ["", "2024-03-20 09:02:30,7.25,7."])
-@pytest.mark.parametrize("blank", ["\0", "\0" * 4097, "\xff" * 512, "\0" * 64 + "\n"], ids=len)
+@pytest.mark.parametrize("blank", ["\0\0", "\0" * 4097, "\xff" * 512, "\0" * 64 + "\n"], ids=len)
 def test_blank_bytes_go_with_the_row_that_they_cut(save, cut, blank):
     with pytest.warns(UserWarning, match="line 5: blank bytes"):
         readings = read_readings(save(with_line(cut + blank).encode("latin-1")))
@@ -49,6 +49,7 @@ def test_a_zero_that_ends_each_line_is_no_damage(save):
         '2024-03-20 09:02:30,"1.5\n',
         ",1.5,1.5\n",
         "restarting\n",
+        "2024-03-20 09:02:30,1.\x005,1.5\n",
     ],
 )
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
@@ -87,6 +88,13 @@ def test_bad_rows_of_other_formats_are_skipped_too(save):
     for source in (pd.DataFrame(records), save(lines)):
         with pytest.warns(UserWarning, match="skipped 1 bad line"):
             assert read_readings(source, skip_bad_lines=True).times == ["0", "1", "3"]
+
+
+@pytest.mark.parametrize("last", ['{"t": 3, "a": "x"}', ""])
+def test_skipping_is_not_advised_where_one_line_is_the_whole_table(save, last):
+    with pytest.raises(ValueError, match="line 1") as error:
+        read_readings(save(f'[{{"t": 1, "a": 1.5}}, {{"t": 2, "a": 2.5}}, {last}]'))
+    assert "--skip-bad-lines" not in str(error.value)
 
 
 def test_a_fault_of_most_lines_is_not_skipped(save):

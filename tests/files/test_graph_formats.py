@@ -111,3 +111,7 @@ def test_a_unit_on_plane_coordinates(save):
         graph_from_positions(save("a 60 10\nb 61 10\n"), "1km")
     with pytest.raises(ValueError, match="line 2, column 2: '95' is no latitude"):
         graph_from_positions(save("name,lat,lon\na,95,10\n"), "1km")
+
+
+def test_a_pasted_space_parts_neighbours(save):
+    assert read_graph(save("a\xa0b c\nb a\nc a\n"), neighbours=True).names == ["a", "b", "c"]

@@ -6,7 +6,7 @@ from numpy.testing import assert_array_equal
 from dwda_torch.files import read_readings
 from dwda_torch.files.live.lines import LineReader
 from dwda_torch.files.output import csv_bytes, write_columns
-from dwda_torch.files.tables.source import LineError
+from dwda_torch.files.tables.messages import LineError
 from dwda_torch.files.tables.table import NoRows
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -17,11 +17,10 @@ HEAD = b"Lab log\nNr;time;a;b\n;;degC;degC\n1;13/03/2024 09:00;1,5;2\n"
 def test_further_lines_keep_the_first_guesses():
     reader = LineReader("log", HEAD + b"a bad line\n")
     lines = reader.read(b"2;01/04/2024 09:00;1.234;\n" + HEAD, 6)
-    assert (lines.numbers.tolist(), lines.names) == ([6, 10], ["a", "b"])
-    assert_array_equal(
-        lines.ticks.astype("M8[us]"), np.array(["2024-04-01T09", "2024-03-13T09"], "M8[h]")
-    )
-    assert_array_equal(lines.values, [[1234, np.nan], [1.5, 2]])
+    assert [(line.number, line.names) for line in lines] == [(6, ("a", "b")), (10, ("a", "b"))]
+    clock = np.array([line.tick for line in lines]).astype("M8[us]")
+    assert_array_equal(clock, np.array(["2024-04-01T09", "2024-03-13T09"], "M8[h]"))
+    assert_array_equal([line.values for line in lines], [[1234, np.nan], [1.5, 2]])
 
 
 @pytest.mark.parametrize("bad", [b"x", b"3;soon;1;2", b"3;14/03/2024;1;x", b"\xff", b'3;"1;2;3'])
@@ -42,7 +41,7 @@ def test_a_repeated_hour_line_by_line():
     lines = [f"{t:%F %R},1\n".encode() for t in utc.tz_convert("Europe/Berlin")]
     reader, ticks = LineReader("log", b"t,a\n" + lines[0], timezone="Europe/Berlin"), [None]
     for line in lines:
-        ticks += reader.read(line, 2, after=ticks[-1]).ticks.tolist()
+        ticks.append(reader.read(line, 2, after=ticks[-1])[0].tick)
     assert ticks[1:] == utc.as_unit("us").asi8.tolist()
 
 

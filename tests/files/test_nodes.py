@@ -77,3 +77,8 @@ def test_observation_names_missing_and_spare_rows(save):
         read_observation(path, ["a", "c"])
     with pytest.warns(UserWarning, match="no readings for 'b'"):
         read_observation(path, ["a"])
+
+
+def test_spellings_of_a_node_are_one_node(save):
+    path = save("sensor,node,east,north\nu,Mast,1,0\nv,mast ,0,1\n")
+    assert read_observation(path, ["u", "v"]).nodes == ["Mast"]

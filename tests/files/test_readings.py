@@ -307,3 +307,9 @@ def test_intel_lab(real_data):
         means = log.pivot_table(column - 1, "bin", 3).reindex(raw.times)
         assert raw.sensors == [str(mote) for mote in means.columns]
         assert_allclose(raw.values, means.to_numpy())
+
+
+def test_a_warning_points_at_the_call(save):
+    with pytest.warns(UserWarning, match="ends early") as said:
+        read_readings(save("t,a,b\n1,2\n2,3,4\n"))
+    assert said[0].filename == __file__

@@ -2,12 +2,12 @@
 
 import io
 import re
-import warnings
 
 import numpy as np
 
-from ..guess import find_link_columns, find_neighbours_start
+from ..guess.links import find_link_columns, find_neighbours_start
 from ..tables.cells import stack
+from ..tables.messages import warn
 from ..tables.names import merge_spellings
 from ..tables.numbers import parse_numbers
 from ..tables.source import FilePath
@@ -30,10 +30,9 @@ def read_edge_list(table: Table, delivery: bool, decimal: str | None) -> Links:
     if not delivery:
         sample = rest[0].text[:1000].to_pylist() if rest else []
         if any(re.fullmatch(r"0?[.,]\d+", cell) for cell in sample):
-            warnings.warn(
+            warn(
                 f"{table.path}: column {rest[0].columns[0] + 1} is ignored, and every row is a "
-                "link; pass --delivery if it is the probability that a message arrives",
-                stacklevel=3,
+                "link; pass --delivery if it is the probability that a message arrives"
             )
         return names, edges, None
     chances = parse_numbers(rest[0], table.separator, decimal).values[:, 0]
@@ -41,7 +40,7 @@ def read_edge_list(table: Table, delivery: bool, decimal: str | None) -> Links:
         raise rest[0].error(wrong, "is not a probability; give a number from 0 to 1")
     if (unknown := np.isnan(chances)).any():
         problem = f"no probability, so the link is left out ({unknown.sum()} in all)"
-        warnings.warn(str(rest[0].error(unknown, problem, quote=False)), stacklevel=3)
+        warn(rest[0].error(unknown, problem, quote=False))
     return names, edges[:, ~unknown], chances[~unknown]
 
 
@@ -50,13 +49,13 @@ def read_neighbours(table: Table) -> Links:
     find_neighbours_start(table)
     table.width = 2**30  # rows have any length
     spellings: dict[str, int] = {}
-    pairs = []
+    pairs, between = [], r"[,;\xa0]" if table.separator == " " else "[,;]"
     for (_, cells, _), starts, ends in table.rows():
         text = cells.to_pylist()
         for start, end in zip(starts, ends, strict=True):
             first, *others = text[start:end]
             row = [*re.split(r":(?:\s|$)|->", first, maxsplit=1), *others]
-            names = (name.strip(" :[]'") for cell in row for name in re.split("[,;]", cell))
+            names = (name.strip(" :[]'") for cell in row for name in re.split(between, cell))
             nodes = [spellings.setdefault(n, len(spellings)) for n in names if n not in ("", "->")]
             pairs += [(nodes[0], node) for node in nodes[1:]]
     merged, index = merge_spellings(list(spellings), table.path)
@@ -84,10 +83,9 @@ def read_matrix_market(path: FilePath, data: bytearray, delivery: bool) -> Links
     if delivery and not chances:
         raise ValueError(f"{path}: not every entry is a probability from 0 to 1; drop --delivery")
     if not delivery and chances and (weights < 1).any():
-        warnings.warn(
+        warn(
             f"{path}: every entry is a link, whatever its value; pass --delivery if that is the "
-            "probability that a message arrives",
-            stacklevel=3,
+            "probability that a message arrives"
         )
     edges = np.array([matrix.row, matrix.col], np.int64)
     names = [str(node + 1) for node in range(rows)]

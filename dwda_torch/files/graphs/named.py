@@ -1,13 +1,13 @@
 """Graphs from edge lists, lists of neighbours, Matrix Market, GML and GraphML."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..tables.archives import plain_name, unpack_one
+from ..tables.messages import warn
 from ..tables.names import locate, quoted
 from ..tables.source import FilePath, to_utf8
 from ..tables.table import Table
@@ -99,10 +99,9 @@ def read_graph(
         return both_ways
     one_way = _build(names, edges, chances, aliases)
     if (outside := _cut_off(one_way)) and not _cut_off(both_ways):
-        warnings.warn(
+        warn(
             f"{path}: the graph is connected only when its links are read both ways (cut off in "
-            f"one direction: {quoted(outside, 5)}); pass --undirected if they work both ways",
-            stacklevel=2,
+            f"one direction: {quoted(outside, 5)}); pass --undirected if they work both ways"
         )
     return one_way
 

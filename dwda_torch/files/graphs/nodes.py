@@ -1,15 +1,15 @@
 """Tables with a name and some numbers in each row: positions and observation matrices."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..guess import find_degrees, find_node_columns
+from ..guess.nodes import find_degrees, find_node_columns
 from ..tables.archives import unpack_one
 from ..tables.cells import Cells, stack
+from ..tables.messages import warn
 from ..tables.names import key, locate, quoted
 from ..tables.numbers import is_number, parse_numbers, split_units
 from ..tables.source import FilePath
@@ -86,10 +86,9 @@ def _plane(
             f"{table.path}: expected a name and 2 or 3 coordinates a row; write 'name x y'"
         )
     if set(degrees) & set(columns):
-        warnings.warn(
+        warn(
             f"{table.path}: latitude and longitude are taken as plane coordinates, so the radius "
-            "is in degrees; give it in m or km, as in --radius 150m, for true distances",
-            stacklevel=3,
+            "is in degrees; give it in m or km, as in --radius 150m, for true distances"
         )
     cells = table.read([name, *columns])
     return _distinct(cells[name]), _complete(stack([cells[i] for i in columns]), table, decimal)
@@ -117,10 +116,9 @@ def _metres(table: Table, points: np.ndarray) -> float:
     if len(known := units & set(_METRES)) == 1:
         return _METRES[known.pop()]
     if (np.abs(points[:, :2]) <= 180).all():
-        warnings.warn(
+        warn(
             f"{table.path}: the coordinates are taken as metres; if they are degrees, head their "
-            "columns latitude and longitude",
-            stacklevel=3,
+            "columns latitude and longitude"
         )
     return 1.0
 
@@ -180,15 +178,13 @@ def read_observation(
         raise ValueError(f"{path}: no row for sensor {quoted(absent)}; add its coefficients")
     rows = [row for row in found if row is not None]
     if unused := sorted(set(range(len(names))) - set(rows)):
-        warnings.warn(
-            f"{path}: no readings for {quoted([names[i] for i in unused])}, so the row is ignored",
-            stacklevel=2,
-        )
+        warn(f"{path}: no readings for {quoted([names[i] for i in unused])}, so the row is ignored")
 
     given = owners.text.to_pylist() if owner != name else [""] * len(names)
+    spelled = {key(node): node for node in reversed(given) if node}
     members: dict[str, list[int]] = {}
     for column, (sensor, row) in enumerate(zip(sensors, rows, strict=True)):
-        members.setdefault(given[row] or sensor, []).append(column)
+        members.setdefault(spelled.get(key(given[row]), sensor), []).append(column)
     slots = np.zeros((2, len(sensors)), np.int64)
     for node, group in enumerate(members.values()):
         slots[0, group], slots[1, group] = node, np.arange(len(group))

@@ -1,10 +1,10 @@
 """Which columns hold the time."""
 
 import re
-import warnings
 
 import numpy as np
 
+from ..tables.messages import warn
 from ..tables.names import key
 from ..tables.numbers import is_number, to_number
 from ..tables.table import INDEX, Table
@@ -138,10 +138,9 @@ class _TimeSearch:
                 return {INDEX: "text"}
         elif whole or not alike:
             return {first: "text"}
-        warnings.warn(
+        warn(
             f"{self.table.path}: took the first column, {heading!r}, for the time; pass --time 1 "
-            "to confirm, or --time index if it is a sensor",
-            stacklevel=2,
+            "to confirm, or --time index if it is a sensor"
         )
         return {first: "text"}
 

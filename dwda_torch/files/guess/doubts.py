@@ -1,12 +1,12 @@
 """What is said about readings once they are read: the notice, and the doubts."""
 
 import shlex
-import warnings
 from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
 
+from ..tables.messages import warn
 from ..tables.names import quoted
 from ..tables.table import INDEX
 from .options import Options
@@ -47,7 +47,7 @@ def check_readings(parts: Sequence[Part], options: Options) -> None:
         if (names := tuple(layout.left_out)) and names not in said:
             verb = "is" if len(names) == 1 else "are"
             message = f"{path}: {quoted(names)} {verb} left out; --columns names the sensors"
-            warnings.warn(message, LeftOut, stacklevel=3)
+            warn(message, LeftOut)
         if tuple(part.names) not in said:
             check_quantities(part, options)
         if "codes" not in said and _check_codes(part):
@@ -56,10 +56,10 @@ def check_readings(parts: Sequence[Part], options: Options) -> None:
         if len(own := set(sensor_units(part)) - {""}) == 1:
             units.setdefault(own.pop(), path)
     if absent := frozenset.intersection(*(part.layout.not_found for part in parts)):
-        warnings.warn(f"found no {quoted(sorted(absent))}; check the spelling", stacklevel=3)
+        warn(f"found no {quoted(sorted(absent))}; check the spelling")
     if len(units) > 1:
         files = " and ".join(f"{path} is in {unit}" for unit, path in list(units.items())[:3])
-        warnings.warn(f"{files}; convert them to one unit", stacklevel=3)
+        warn(f"{files}; convert them to one unit")
 
 
 def check_overlap(parts: Sequence[Part], ticks: Sequence[np.ndarray], options: Options) -> None:
@@ -86,7 +86,7 @@ def check_overlap(parts: Sequence[Part], ticks: Sequence[np.ndarray], options: O
         if same < len(i) and not options.merges:
             raise ValueError(problem + ", or else --duplicates first or last" * (not unlike))
         if unlike:
-            return warnings.warn(f"{problem}, as they are now merged", stacklevel=4)
+            return warn(f"{problem}, as they are now merged")
 
 
 def _check_codes(part: Part) -> bool:
@@ -98,10 +98,9 @@ def _check_codes(part: Part) -> bool:
         columns = values[:, (values == code).any(axis=0)]
         others = np.abs(columns[~np.isin(columns, _CODES) & ~np.isnan(columns)])
         if len(np.unique(others)) >= 5 and others.max() < abs(code) / 5:
-            warnings.warn(
+            warn(
                 f"{part.times.path}: {code:g} is read as a reading; pass --missing {code:g} if it "
-                "marks a gap",
-                stacklevel=4,
+                "marks a gap"
             )
             return True
     return False

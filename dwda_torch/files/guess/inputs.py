@@ -11,8 +11,9 @@ from typing import TypeAlias
 import pandas as pd
 
 from ..tables.archives import STDIN, plain_name, unpack
+from ..tables.messages import LineError, line_error, warn
 from ..tables.names import quoted
-from ..tables.source import FilePath, LineError, check_size, drop_half_line, line_error
+from ..tables.source import FilePath, check_size, drop_half_line
 from ..tables.table import NoRows, Table, binary_format
 from ..times.dates import parse_times
 from ..times.zones import Zone
@@ -49,7 +50,7 @@ def read_parts(given: Sequence[Input], options: Options, whole_lines: bool) -> l
         if count := len({line for error in errors for line in error.lines}):
             first = min(errors, key=lambda error: error.line)
             lines = f"{count:,} bad lines, from" if count > 1 else "1 bad line,"
-            warnings.warn(f"skipped {lines} {first}", stacklevel=3)
+            warn(f"skipped {lines} {first}")
     if not parts:
         raise passed_over[0]
     return parts
@@ -76,7 +77,7 @@ def past_bad_lines(read: Callable[[Collection[int]], Part]) -> tuple[Part, list[
     if len(skip) > max(len(part.values), _MOST_FAULTS):
         raise ValueError(str(max(errors, key=lambda error: len(error.lines))))
     for doubt in doubts:
-        warnings.warn(doubt.message, stacklevel=2)
+        warn(doubt.message, doubt.category)
     return part, errors
 
 
@@ -90,10 +91,9 @@ def _read_table(
     if len(short) == 1 and options.skip_bad_lines:
         raise line_error(name, short, "the row ends early; give it every cell")
     if len(short):
-        warnings.warn(
+        warn(
             f"{name}, line {short[0]}: the row ends early ({len(short)} in all); its last cells "
-            "count as empty, so check that none was left out further left",
-            stacklevel=4,
+            "count as empty, so check that none was left out further left"
         )
     part = read_part(cells, layout, options.marks())
     if options.skip_bad_lines and len(part.values):
@@ -135,10 +135,9 @@ def name_after_files(parts: list[Part]) -> list[Part]:
     if len(paths) > 1 and len(set(stems)) == 1:
         stems = [path.parent.name for path in paths]
     if shared and parts[0].names != [""]:
-        warnings.warn(
+        warn(
             f"every file has the one column {parts[0].names[0]!r}, so each is taken for a sensor "
-            f"named after it ({quoted(stems, 3)}); pass --value to confirm",
-            stacklevel=3,
+            f"named after it ({quoted(stems, 3)}); pass --value to confirm"
         )
     return [
         replace(part, names=[stem]) if shared or part.names == [""] else part

@@ -2,10 +2,10 @@
 
 import re
 import shlex
-import warnings
 from collections.abc import Sequence
 
 from ..tables.cells import Cells
+from ..tables.messages import warn
 from ..tables.names import key, matching, quoted
 from ..tables.numbers import MISSING, is_number
 from ..tables.table import INDEX, NoRows, Table
@@ -196,8 +196,7 @@ def _check_values(table: Table, values: Sequence[Column], who: list[int], chosen
         if (first := seen.setdefault(c.heading, c.index)) != c.index:
             raise ValueError(f"{where}: {c.heading!r} also heads column {first + 1}; rename one")
     if all(key(name) in MISSING or re.match(r"-?\d+\.\d", name) for name in seen):
-        warnings.warn(
+        warn(
             f"{path}: took {quoted(list(seen), 3)} for the sensors' names; add a header if they "
-            "are readings",
-            stacklevel=2,
+            "are readings"
         )

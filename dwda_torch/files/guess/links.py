@@ -1,9 +1,9 @@
 """Which columns of a graph's file hold the links."""
 
 import re
-import warnings
 from collections import Counter
 
+from ..tables.messages import warn
 from ..tables.names import key, quoted
 from ..tables.numbers import is_number, to_number
 from ..tables.table import HEAD, Table
@@ -89,10 +89,9 @@ def _below_titles(table: Table, uses: Counter[str]) -> list[int]:
         if known or any(_shape(cells)[2:3]):
             break
         if _shape(cells) == _shape(rows[-1]):
-            warnings.warn(
+            warn(
                 f"{table.path}, line {table.head[row][0]}: read {quoted(cells[:2])} as a link; "
-                "if it is a header, call the columns sender and receiver",
-                stacklevel=4,
+                "if it is a header, call the columns sender and receiver"
             )
             break
         row += 1
@@ -127,8 +126,7 @@ def _check_edge_list(table: Table, used: list[int], cells: set[str], delivery: b
         and not delivery
         and (ragged or (others and among and len(set(further)) > 1))
     ):
-        warnings.warn(
+        warn(
             f"{table.path}: only the first two columns are read, as a link; if this is a list of "
-            "neighbours (a node, then those that it sends to), pass --neighbours",
-            stacklevel=4,
+            "neighbours (a node, then those that it sends to), pass --neighbours"
         )

@@ -1,12 +1,12 @@
 """Whether the sensors of a file measure one quantity: by their units, names and levels."""
 
 import shlex
-import warnings
 from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
 
+from ..tables.messages import warn
 from ..tables.names import quoted
 from .levels import apart
 from .options import Options
@@ -42,14 +42,13 @@ def check_quantities(part: Part, options: Options) -> None:
         # What looks like a unit in a heading may be a mere part of the name.
         if not chosen and (layout.units_line or layout.units_in_cells):
             raise ValueError(problem)
-        warnings.warn(problem, stacklevel=4)
+        warn(problem)
     elif not chosen and (odd := _odd_ones(part, one_unit=list(units) == known)):
         rest = _alike(names, sorted(set(range(len(names))) - set(odd)))
-        warnings.warn(
+        warn(
             f"{path}: {quoted([names[i] for i in odd], 4)} look{'s' * (len(odd) == 1)} like "
             f"another quantity than {quoted([names[i] for i in rest], 4)}; if so, pick the "
-            f"sensors, as with {_columns_flag(part, rest)}",
-            stacklevel=4,
+            f"sensors, as with {_columns_flag(part, rest)}"
         )
 
 

@@ -1,10 +1,10 @@
 """A clock that goes back or is wrong for a while, as against rows that are merely out of order."""
 
-import warnings
 from itertools import islice, pairwise
 
 import numpy as np
 
+from ..tables.messages import warn
 from ..times.ticks import DAY, HOUR, Times
 from ..times.zones import zone_that_repeats
 from .parts import Part
@@ -24,7 +24,7 @@ def check_clock(part: Part, times: Times) -> None:
         if fault := _first_fault(times.ticks[rows], part, rows, times.kind == "date"):
             found.append(fault)
     if found:
-        warnings.warn(str(part.times.error(*min(found))), stacklevel=4)
+        warn(part.times.error(*min(found)))
 
 
 def _first_fault(

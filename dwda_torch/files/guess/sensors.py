@@ -1,7 +1,6 @@
 """Whether a table is wide or long, and which of its columns tell its rows apart."""
 
 import shlex
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..tables.cells import Cells
+from ..tables.messages import warn
 from ..tables.names import quoted
 from ..tables.numbers import to_number
 from .columns import Column
@@ -136,7 +136,7 @@ def _suspect_numbers(rows: RowKeys, readings: Sequence[Column]) -> None:
             doubt = f"{c.flag!r} counts the rows; if it is no sensor, name those with --columns"
         else:
             continue
-        warnings.warn(f"{rows.path}: {doubt}", stacklevel=2)
+        warn(f"{rows.path}: {doubt}")
         return
 
 
@@ -177,7 +177,7 @@ def check_labels(
             raise ValueError(f"{problem}; pass {remedy}")
         one = "averaged" if rows.options.merges else "read as one sensor"
         fate = one if splits else "read as one quantity"
-        warnings.warn(f"{problem}, yet they are {fate}; pass {remedy}", stacklevel=2)
+        warn(f"{problem}, yet they are {fate}; pass {remedy}")
         return
 
 

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..tables.names import key, natural
+from ..tables.messages import warn
+from ..tables.names import key, merge_spellings
 from ..times.grid import MOST_EMPTY, Entries, Readings
 from .coverage import LEAP, Coverage
-from .feed import Line, Skipped, warn
-from .lines import LineReader
+from .feed import Skipped
+from .lines import Line, LineReader
 
 # The sensors of a long table are settled once one of them has reported this often.
 _ROUNDS = 3
@@ -57,12 +58,9 @@ class Assembly:
         self._tick = self._place = self._given = -math.inf
         self._longest = 0.0
 
-    def settle(self, names: Iterable[str], long: bool) -> None:
-        """Fix the sensors, in the order that `read_readings` gives them."""
-        names = list(names)
-        if long:
-            names = sorted({key(name): name for name in reversed(names)}.values(), key=natural)
-        self.sensors = names
+    def settle(self, names: Iterable[str]) -> None:
+        """Fix the sensors of a long table, as `read_readings` spells and orders them."""
+        self.sensors = merge_spellings(list(dict.fromkeys(names)), self._name, in_order=True)[0]
 
     def start_after(self, readings: Readings, rows: int, reader: LineReader) -> None:
         """Take the first `rows` of the log as given out already."""
@@ -83,7 +81,7 @@ class Assembly:
     def add(self, lines: Iterable[Line], reader: LineReader) -> None:
         for line in lines:
             if not (self.sensors or reader.long):
-                self.settle(line.names, long=False)
+                self.sensors = list(line.names)
             if self.sensors and reader.long and self._slot(line.names[0]) is None:
                 continue
             if self._beyond:
@@ -217,7 +215,7 @@ class Assembly:
         reports = Counter(name for name, _ in {(n.names[0], n.tick) for n in self._pending})
         if final or max(reports.values()) >= _ROUNDS:
             lines = (*self._pending, *self._doubted, *self._beyond)
-            self.settle([line.names[0] for line in lines], long=True)
+            self.settle(line.names[0] for line in lines)
         return bool(self.sensors)
 
     def _last_row_is_complete(self, reader: LineReader) -> bool:

@@ -1,29 +1,17 @@
 """The lines of a growing log as readings, with the guesses of its first lines held fixed."""
 
-import warnings
 from collections import Counter
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
-from ..tables.source import LineError
+from ..tables.messages import LineError, warn
 from ..tables.table import NoRows
-from .lines import LineReader, NewHeader
+from .lines import Line, LineReader, NewHeader
 from .tail import StreamTail, Tail
 
 _HEAD, _MOST_WARNINGS = 2**17, 5
 # After this many lines of a stream, a table that cannot be read is given up.
 _PATIENCE = 20
-
-
-class Line(NamedTuple):
-    """One line's readings. `place` is its time, or with `every` the number of its bin."""
-
-    number: int
-    tick: float
-    place: float
-    label: str
-    names: tuple[str, ...]
-    values: list[float]
 
 
 class Skipped:
@@ -44,11 +32,6 @@ class Skipped:
             if count > _MOST_WARNINGS:
                 warn(f"skipped {count - _MOST_WARNINGS:,} more {cause} lines")
         self._batch.clear()
-
-
-def warn(message: str) -> None:
-    """Unlike `warnings.warn`, this keeps no record of the message, which would add up."""
-    warnings.warn_explicit(message, UserWarning, __file__, 0)
 
 
 class Feed:
@@ -126,20 +109,11 @@ class Feed:
 
     def _parse(self, reader: LineReader, data: bytes, first: int) -> list[Line]:
         found = reader.read(data, first, after=self._latest)
-        if not len(found.ticks):
-            return []
-        if (
-            isinstance(self.tail, StreamTail)
-            and (found.numbers[0], found.labels[0]) == reader.opening
-        ):
-            found = reader.read(data, first)  # The stream starts over, on its first day.
-        ticks = found.ticks
-        self._latest = ticks[-1].item()
-        places = reader.grid.places(ticks)
-        names = [tuple(found.names[i] for i in row) for row in found.sensors.tolist()]
-        names *= len(ticks) // len(names)
-        columns = found.numbers.tolist(), ticks.tolist(), places.tolist(), found.labels
-        return list(map(Line, *columns, names, found.values.tolist()))
+        opening = found and (found[0].number, found[0].label) == reader.opening
+        if opening and isinstance(self.tail, StreamTail):  # It starts over, on its first day.
+            found = reader.read(data, first)
+        self._latest = found[-1].tick if found else self._latest
+        return found
 
 
 def _around(error: LineError, data: bytes, first: int) -> list[tuple[bytes, int, LineError | None]]:

@@ -2,19 +2,22 @@
 
 import warnings
 from collections.abc import Collection
-from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow.compute as pc
 
-from ..guess import LeftOut, Options, check_readings, find_layout, find_spelling, notice
+from ..guess.doubts import LeftOut, check_readings, notice
 from ..guess.inputs import past_bad_lines
+from ..guess.layout import find_layout
+from ..guess.options import Options
 from ..guess.parts import Part, read_part
+from ..guess.spelling import find_spelling
 from ..tables.archives import packing, plain_name
+from ..tables.messages import LineError, line_error, warn
 from ..tables.names import quoted
-from ..tables.source import FilePath, LineError, declared_encoding, line_error, to_utf8, unit_size
+from ..tables.source import FilePath, declared_encoding, to_utf8, unit_size
 from ..tables.table import INDEX, NoRows, Table, binary_format
 from ..times.dates import Spelling, parse_times
 from ..times.ticks import HOUR, Times
@@ -25,16 +28,15 @@ class NewHeader(LineError):
     """A header with other columns: the lines from it on need a reader of their own."""
 
 
-@dataclass(frozen=True)
-class Lines:
-    """L lines of data in file order. ``sensors`` indexes ``names``: [1, k] if wide, else [L, 1]."""
+class Line(NamedTuple):
+    """One line's readings. Its `place` is on the reader's `grid`."""
 
-    numbers: np.ndarray
-    ticks: np.ndarray
-    labels: list[str]
-    names: list[str]
-    sensors: np.ndarray
-    values: np.ndarray
+    number: int
+    tick: float
+    place: float
+    label: str
+    names: tuple[str, ...]
+    values: list[float]
 
 
 class LineReader:
@@ -81,10 +83,9 @@ class LineReader:
         spelling = find_spelling(part.times.text, layout.time_header, options.date_order)
         times, self._spelling = self._times(part, spelling, None)
         self.grid = options.grid(times.kind)
-        if not self._encoding and any(
-            line not in head for line in text.splitlines() if not line.isascii()
-        ):
-            self._encoding = "cp1252"  # it was recoded
+        foreign = next((line for line in text.splitlines() if not line.isascii()), b"")
+        if not self._encoding and foreign not in head:  # so it was recoded
+            self._encoding = "cp1252"
         # One short row was cut off. Several are the logger's way to write gaps.
         self._ragged = len(self._table.short_lines(max(layout.columns()))) > 1
         return part
@@ -93,7 +94,7 @@ class LineReader:
         """One line on what is read, once the sensors are known."""
         return notice([self._layout], sensors)
 
-    def read(self, data: bytes, first_line: int, after: float | None = None) -> Lines:
+    def read(self, data: bytes, first_line: int, after: float | None = None) -> list[Line]:
         """The data in these whole lines. A bad line raises a ``LineError``.
 
         ``after`` is the latest tick so far, which tells the day of a time without a date, and the
@@ -113,7 +114,7 @@ class LineReader:
                 raise NewHeader(message, error.line) from None
             raise
 
-    def _read(self, data: bytearray, first_line: int, after: float | None) -> Lines:
+    def _read(self, data: bytearray, first_line: int, after: float | None) -> list[Line]:
         layout = self._layout
         text = to_utf8(self._name, data, self._encoding or "utf-8", first_line)
         table = self._table.further(text, first_line)
@@ -125,16 +126,17 @@ class LineReader:
                 problem = f"is not {value!r} as before; pass --sensor {i + 1} if it names sensors"
                 raise ValueError(str(cells[i].error(other, problem)))
         part = read_part(cells, layout, self._options.marks())
-        ticks = np.zeros(0, float if self.grid.kind == "number" else np.int64)
-        if len(part.values):
-            ticks = self._times(part, self._spelling, after)[0].ticks
+        if not len(part.values):
+            return []
+        ticks = self._times(part, self._spelling, after)[0].ticks
         if new := [key for key in table.header if key not in self._keys]:
             self._keys.update(new)
             message = f"{self._name}: {quoted(new)} is new, and is left out of this run"
-            warnings.warn(message, stacklevel=3)
-        names = [name or self._lone for name in part.names]
-        labels = part.times.text.to_pylist()
-        return Lines(part.times.lines, ticks, labels, names, part.sensors, part.values)
+            warn(message)
+        names = [tuple(part.names[i] or self._lone for i in row) for row in part.sensors.tolist()]
+        names *= len(ticks) // len(names)  # the lines of a wide table share theirs
+        columns = part.times.lines.tolist(), ticks.tolist(), self.grid.places(ticks).tolist()
+        return list(map(Line, *columns, part.times.text.to_pylist(), names, part.values.tolist()))
 
     def _times(self, part: Part, spelling: Spelling, after: float | None) -> tuple[Times, Spelling]:
         # The sensors of a long log report in any order.

@@ -5,9 +5,10 @@ from collections.abc import Collection
 from contextlib import closing
 from typing import Any
 
+from ..tables.messages import warn
 from ..times.grid import Readings
 from .assembly import Assembly
-from .feed import Feed, Skipped, warn
+from .feed import Feed, Skipped
 from .tail import FileTail, open_tail
 
 
@@ -64,7 +65,7 @@ class LiveLog:
             warn(f"{self._path} was rotated; going on with the new file at {lines[0].label}{doubt}")
         unread = isinstance(self.tail, FileTail) and not self.tail.at_end()
         if unread and reader.long and not self._assembly.sensors:
-            self._assembly.settle(self._all_sensors(), long=True)
+            self._assembly.settle(self._all_sensors())
         self._assembly.add(lines, reader)
         self.skipped.end_batch()
         self.moved = True

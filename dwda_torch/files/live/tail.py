@@ -6,11 +6,12 @@ import re
 import sys
 import threading
 import time
-import warnings
 import zlib
 from collections.abc import Collection
 from pathlib import Path
 from typing import IO, Any
+
+from ..tables.messages import warn
 
 BATCH = 2**19
 # How many bytes before the place reached show that a file is still the same.
@@ -199,10 +200,7 @@ class FileTail(Tail):
     def _begin(self, lost: bool) -> None:
         self.lost = lost
         if self.rest:
-            warnings.warn(
-                f"{self.name}, line {self.line}: the old log ends in mid-line; skipped",
-                stacklevel=1,
-            )
+            warn(f"{self.name}, line {self.line}: the old log ends in mid-line; skipped")
         self._offset, self._checksum, self._mark = 0, 0, b""
         self.line, self.rest, self.rotations = 1, b"", self.rotations + 1
 

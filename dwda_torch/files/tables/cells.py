@@ -8,8 +8,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from .messages import LineError
 from .names import merge_spellings
-from .source import FilePath, LineError
+from .source import FilePath
 
 ROWS = pa.list_(pa.string())
 
@@ -55,12 +56,12 @@ class Cells:
         """Name a cell, or the first of those that are marked."""
         marked = isinstance(wrong, np.ndarray)
         i = self.first(np.asarray(wrong)) if marked else int(wrong)
-        rows = np.unique((np.flatnonzero(wrong) if marked else i) % len(self.lines))
+        lines = np.unique(self.lines[(np.flatnonzero(wrong) if marked else i) % len(self.lines)])
         column, row = divmod(i, len(self.lines))
         where = f"{self.path}, line {self.lines[row]}, column {self.columns[column] + 1}"
         cell = f"{self.text[i].as_py()[:60]!r} " if quote else ""
-        stray = 2 * len(rows) <= len(self.lines)
-        return LineError(f"{where}: {cell}{problem}", self.lines[rows], stray)
+        stray = 2 * len(lines) <= len(np.unique(self.lines))
+        return LineError(f"{where}: {cell}{problem}", lines, stray)
 
     def empty(self) -> np.ndarray:
         return np.asarray(pc.equal(self.text, ""))

@@ -16,6 +16,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from .cells import Block, Number, block_of
+from .messages import warn
 from .source import FilePath, check_size
 
 
@@ -45,10 +46,9 @@ def read_xlsx(path: FilePath, data: bytearray, sheet: str | None) -> list[Block]
     if sheet is None:
         sheet = max(names, key=filled.__getitem__)
         if len(names) > 1:
-            warnings.warn(
+            warn(
                 f"{path}: read only {sheet!r}, the largest of the sheets {names}; "
-                "--sheet chooses another for readings",
-                stacklevel=2,
+                "--sheet chooses another for readings"
             )
     if sheet not in sheets:
         raise ValueError(f"{path}: no sheet {sheet!r}; pass --sheet with one of {names}")

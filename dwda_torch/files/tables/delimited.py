@@ -2,7 +2,6 @@
 
 import csv
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
@@ -12,7 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .cells import ROWS, Block, matches
-from .source import BLOCK, FilePath, line_error
+from .messages import line_error, warn
+from .source import BLOCK, FilePath
 
 _COMMENT = r"^\s*(#|%[%\s]|%$|//)\s*"
 # What may follow the cells of a space-separated line: a comment, or networkx's attributes.
@@ -69,10 +69,9 @@ class Delimited:
                     for line in pc.filter(lines, rowlike).to_pylist()
                 ]
                 if self.separator != " " and rowlike.any():
-                    warnings.warn(
+                    warn(
                         f"{self.path}, line {numbers[rowlike][0]}: rows that start with # are "
-                        "skipped as comments; put the first cell in quotes to keep them",
-                        stacklevel=2,
+                        "skipped as comments; put the first cell in quotes to keep them"
                     )
                 numbers, lines = numbers[~comment], pc.filter(lines, ~comment)
             yield self._split(numbers, lines, strict=True)

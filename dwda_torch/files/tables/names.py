@@ -3,12 +3,12 @@
 import fnmatch
 import re
 import unicodedata
-import warnings
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from ..._text import listing
+from .messages import warn
 
 
 def key(name: str) -> str:
@@ -63,15 +63,21 @@ def natural(name: str) -> tuple[list[str | float], str]:
     return [float(piece) if i % 2 else piece for i, piece in enumerate(pieces)], name
 
 
-def merge_spellings(spellings: Sequence[str], source: object) -> tuple[list[str], np.ndarray]:
-    """Names that differ only in letter case or spacing are one, spelled as it first appears."""
-    first: dict[str, tuple[int, str]] = {}
-    merged = [first.setdefault(key(name), (len(first), name)) for name in spellings]
-    changed = [(a, b) for a, (_, b) in zip(spellings, merged, strict=True) if a != b]
+def merge_spellings(
+    spellings: Sequence[str], source: object, in_order: bool = False
+) -> tuple[list[str], np.ndarray]:
+    """Names that differ only in letter case or spacing are one, spelled as it first appears.
+
+    Return them, in natural order if asked, and the position of each spelling among them.
+    """
+    first: dict[str, str] = {}
+    merged = [first.setdefault(key(name), name) for name in spellings]
+    changed = [(a, b) for a, b in zip(spellings, merged, strict=True) if a != b]
     if changed:
-        warnings.warn(
+        warn(
             f"{source}: took {changed[0][0]!r} for {changed[0][1]!r}, and likewise any other "
-            "names that differ only in spelling; rename them if they are distinct",
-            stacklevel=2,
+            "names that differ only in spelling; rename them if they are distinct"
         )
-    return [name for _, name in first.values()], np.array([i for i, _ in merged], np.int32)
+    names = sorted(first.values(), key=natural) if in_order else list(first.values())
+    position = {name: i for i, name in enumerate(names)}
+    return names, np.array([position[name] for name in merged], np.int32)

@@ -3,7 +3,6 @@
 import contextlib
 import math
 import re
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -13,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .cells import Cells, matches
+from .messages import warn
 from .units import is_unit
 
 MISSING = (
@@ -134,5 +134,5 @@ def _find_decimal(cells: Cells, text: pa.ChunkedArray, separator: str) -> str:
         raise ValueError(str(cells.error(commas, problem)))
     if separator == ";" and (points := matches(text, r"\.") & point).any():
         note = "is read with a decimal point; pass --decimal , if the point marks thousands"
-        warnings.warn(str(cells.error(points, note)), stacklevel=2)
+        warn(cells.error(points, note))
     return "."

@@ -7,7 +7,8 @@ from itertools import islice
 from typing import Any
 
 from .cells import Block, Number, block_of
-from .source import FilePath, check_size, line_error
+from .messages import line_error
+from .source import FilePath, check_size
 
 # Times and ids keep their spelling and every digit.
 _DECODER = json.JSONDecoder(parse_float=Number, parse_int=Number, parse_constant=Number)
@@ -43,7 +44,8 @@ def _records(path: FilePath, text: str, line: int) -> Iterator[tuple[int, dict[s
             value, end = _DECODER.raw_decode(text, start)
         except (json.JSONDecodeError, RecursionError) as error:
             cause = getattr(error, "msg", "nested too deeply")
-            raise line_error(path, line, f"not valid JSON ({cause}); correct it") from None
+            problem = f"not valid JSON ({cause}); correct it"
+            raise line_error(path, line, problem, stray=text[start] != "[") from None
         if start == first and isinstance(value, dict) and _end(space, text, end) == len(text):
             value = _wrapped(value)
         for record in value if isinstance(value, list) else [value]:

@@ -2,11 +2,12 @@
 
 import codecs
 import re
-import warnings
 from collections.abc import Collection
 from os import PathLike
 
 import numpy as np
+
+from .messages import line_error, warn
 
 FilePath = str | PathLike[str]
 
@@ -28,25 +29,6 @@ _CONTROL = r"[\x01-\x08\x0e-\x19\x1c-\x1f]|\0+(?![\0\r\n])"
 NOT_A_TABLE = (
     "not a table that can be read; save it as UTF-8 text (CSV, JSON Lines), xlsx or Parquet"
 )
-
-
-class LineError(ValueError):
-    """A fault of some lines, without which the others could still be read.
-
-    Args:
-        stray: Whether the lines are exceptions, so that skipping them is a remedy.
-    """
-
-    def __init__(self, message: str, lines: int | np.ndarray = 0, stray: bool = True) -> None:
-        super().__init__(message)
-        self.lines: list[int] = np.unique(lines).tolist()
-        self.line, self.stray = self.lines[0], stray
-
-
-def line_error(
-    path: FilePath, lines: int | np.ndarray, problem: str, stray: bool = True
-) -> LineError:
-    return LineError(f"{path}, line {np.min(lines)}: {problem}", lines, stray)
 
 
 def check_size(what: object, size: int) -> None:
@@ -98,12 +80,13 @@ def _is_binary(data: bytearray, encoding: str | None) -> bool:
 def _drop_unwritten(path: FilePath, data: bytearray, first: int) -> bytearray:
     """A power cut leaves zeros, or on flash ones, where lines were due. The line before is cut."""
     text = re.sub(rb"(?m)(?<!\0)\0$", b"", data)  # a lone zero ends a string in C
-    lines = re.sub(rb"\xff{4,}", b"\0", text).split(b"\n")
+    lines = re.sub(rb"\xff{4,}", b"\0\0", text).split(b"\n")
+    if noisy := [n for n, line in enumerate(lines, first) if re.match(rb"[^\0]+\0[^\0]", line)]:
+        raise line_error(path, np.array(noisy), "a zero byte stands within the row; remove it")
     if damaged := [number for number, line in enumerate(lines, first) if b"\0" in line]:
-        warnings.warn(
+        warn(
             f"{path}, line {damaged[0]}: blank bytes, as after a power cut ({len(damaged)} in "
-            "all); they are left out, with any unfinished row before them",
-            stacklevel=3,
+            "all); they are left out, with any unfinished row before them"
         )
     return bytearray(b"\n").join(line.rpartition(b"\0")[2] for line in lines)
 
@@ -117,10 +100,9 @@ def _recode(path: FilePath, data: bytearray, encoding: str | None, first: int) -
         if encoding or re.search(_NOT_WESTERN, data):
             remedy = "name its --encoding, or save it as UTF-8 text, xlsx or Parquet"
             raise line_error(path, line, f"{problem}; {remedy}", stray=False) from None
-        warnings.warn(
+        warn(
             f"{path}, line {line}: {problem}, so read as Windows-1252; pass --encoding if "
-            "names look wrong",
-            stacklevel=3,
+            "names look wrong"
         )
         text = data.decode("cp1252")
     return bytearray(text.replace("\ufeff", ""), "utf-8")
@@ -141,9 +123,7 @@ def drop_half_line(path: FilePath, data: bytearray, encoding: str | None) -> Non
     end = (last // size + 1) * size
     if last >= 0 and data[end:].strip(b" \t\x1a"):
         line = data.count(b"\n") + 1
-        warnings.warn(
-            f"{path}, line {line}: the line has no end yet, so it waits for next time", stacklevel=2
-        )
+        warn(f"{path}, line {line}: the line has no end yet, so it waits for next time")
         del data[end:]
 
 

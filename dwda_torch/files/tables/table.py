@@ -12,8 +12,9 @@ import pyarrow.compute as pc
 from .cells import Block, Cells
 from .containers import RowIndex, read_frame, read_parquet, read_xlsx
 from .delimited import Delimited
+from .messages import line_error
 from .records import is_json, read_records
-from .source import NOT_A_TABLE, FilePath, line_error, to_utf8
+from .source import NOT_A_TABLE, FilePath, to_utf8
 
 HEAD = 200
 #: The column that counts the rows, which any table can be asked for.
