@@ -18,7 +18,6 @@ from .file_flags import add_graph_flags, add_radius_flag, add_reading_flags, rea
 
 if TYPE_CHECKING:
     from ..monitor.history import Report
-    from ..monitor.replay import Replay
     from ..monitor.whole import Outcome
 
 HELP = "Run sensor readings through a network: estimate the quantity and find faulty sensors."
@@ -119,10 +118,10 @@ class _Terminal(Listener):
         more = "" if left is None else f", with {left:,} more"
         print(f"Continuing after row {done:,}{more}.", file=sys.stderr)
 
-    def following(self, log: str, replay: Replay, folder: Path) -> None:
+    def following(self, log: str, nodes: list[str], ongoing: list[Report], folder: Path) -> None:
         from .announcer import Announcer
 
-        self._announcer = Announcer(replay.nodes, replay.ongoing(), self._stdout, self._as_json)
+        self._announcer = Announcer(nodes, ongoing, self._stdout, self._as_json)
         if self._follow:
             self.note(f"Following {log}; Ctrl-C ends it.")
             self.note(f"See the curves: {tensorboard_command(folder)}")

@@ -15,7 +15,7 @@ from .angles import AngleWatch
 from .dashboard import Dashboard
 from .job import Job
 from .progress import Progress, held_signals
-from .replay import Replay
+from .replay import Replay, compile_rounds
 from .tables import Tables
 from .whole import Outcome
 
@@ -49,6 +49,8 @@ def follow(job: Job, progress: Progress, resumes: str | None, wait: bool) -> Out
             run.resume()
         elif resumes == past.REREAD:
             run.take_over()
+        else:
+            compile_rounds(job)
         progress.state = None
         while True:
             if stopped.is_set():
@@ -165,7 +167,8 @@ class _Run:
         sys.setswitchinterval(1e-4)
         if progress.done:
             job.listener.resumed(progress.done, None)
-        job.listener.following(self._log.tail.name, replay, self._dashboard.folder)
+        log, folder = self._log.tail.name, self._dashboard.folder
+        job.listener.following(log, replay.nodes, replay.ongoing(), folder)
 
     def _redraw(self, replay: Replay) -> None:
         if self._picture is not None and self._picture.done():

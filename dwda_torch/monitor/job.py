@@ -12,7 +12,6 @@ if TYPE_CHECKING:
     from ..files import Readings
     from ..weights import WeightRule
     from .history import Report
-    from .replay import Replay
 
 FilePath = str | os.PathLike[str]
 
@@ -44,7 +43,7 @@ class Listener:
     def resumed(self, done: int, left: int | None) -> None:
         """A checkpoint holds `done` rows. Of a followed log, it is not known how many are left."""
 
-    def following(self, log: str, replay: Replay, folder: Path) -> None:
+    def following(self, log: str, nodes: list[str], ongoing: list[Report], folder: Path) -> None:
         """A followed log's sensors are known, and its rows are about to be run."""
 
     def events(self, ended: list[Report], ongoing: list[Report]) -> None:

@@ -1,12 +1,14 @@
 """Rows of readings run through the `Estimator`."""
 
+import os
 import warnings
 from typing import Any
 
 import numpy as np
 import torch
 
-from ..files import GraphFile, Readings, read_observation
+from ..files import Readings, read_observation
+from ..graphs import complete
 from ..sensors import Estimator, Trace
 from ..sensors.events import Event, Tracker
 from .cleaning import NO_RANGE, flagged, kept, within_range
@@ -44,9 +46,10 @@ class Replay:
         check_rules(graph, [job.rule])
         limit_threads(graph.edges.shape[1])
         self._relays = (0, len(graph.names) - len(self.nodes))
+        H = np.pad(self.H, (self._relays, (0, 0), (0, 0)))
         with warnings.catch_warnings():
             warn_if_cut_off(graph)
-            self.estimator = _estimator(job, graph, np.pad(self.H, (self._relays, (0, 0), (0, 0))))
+            self.estimator = _estimator(job, graph.edges, H)
         self._links = None if graph.delivery is None else links_by_round(graph, 0.0, job.seed)
         self.judged = job.rule == "trust"
 
@@ -147,9 +150,19 @@ class Replay:
         self._times, self._range = state["times"], state["range"]
 
 
-def _estimator(job: Job, graph: GraphFile, H: np.ndarray) -> Estimator:
+def compile_rounds(job: Job) -> None:
+    """Compile what the job's `Replay` will run, before its sensors are known."""
+    components = 1
+    if job.observation is not None and os.path.isfile(job.observation):  # A pipe is read once.
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # Without sensors, none of its rows is used.
+            components = len(read_observation(job.observation, [], **job.text_options).components)
+    _estimator(job, complete(2), np.ones((2, 1, components)))
+
+
+def _estimator(job: Job, edges: Any, H: np.ndarray) -> Estimator:
     return Estimator(
-        graph.edges,
+        edges,
         H,
         memory=None if job.memory == np.inf else job.memory or _FOLLOWING_MEMORY,
         follow_changes=job.memory is None,

@@ -14,6 +14,7 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from dwda_torch import cli
+from dwda_torch.files.live import LiveLog
 from tests.cli.logs import LONG, OUTPUTS, TABLES, long_lines, outputs, whole_run, wide_lines
 
 # The child touches only small tensors on one thread, so forking is safe and saves the imports.
@@ -172,6 +173,29 @@ def test_a_table_that_is_moved_away_is_begun_anew(follower):
     assert run.end(signal.SIGTERM) == 0
     assert (len(pd.read_csv("old.csv")), len(pd.read_csv("out.csv"))) == (20, 10)
     assert "out.csv is begun anew" in Path("warned").read_text()
+
+
+@pytest.mark.parametrize(
+    ("flags", "built"),
+    [("", (10, 1)), ("--memory inf --observation H.csv", (None, 3))],
+)
+def test_the_rounds_are_compiled_before_a_line_is_read(dwda, monkeypatch, flags, built):
+    """Building an estimator compiles its rounds, for its memory and its number of components."""
+    steps = []
+
+    def read(log, wait):
+        steps.append("read")
+        log.tail.ended = True
+
+    Path("log.csv").touch()
+    Path("H.csv").write_text("sensor,u,v,w\na,1,0,0\n")
+    monkeypatch.setattr(LiveLog, "read", read)
+    monkeypatch.setattr(
+        "dwda_torch.monitor.replay.Estimator",
+        lambda graph, H, memory, **_: steps.append((memory, H.shape[2])),
+    )
+    assert dwda(f"estimate log.csv --follow --out out.csv {flags}")[::2] == (0, "")
+    assert steps == [built, "read"]
 
 
 @pytest.mark.parametrize(

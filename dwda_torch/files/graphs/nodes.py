@@ -188,7 +188,7 @@ def read_observation(
     slots = np.zeros((2, len(sensors)), np.int64)
     for node, group in enumerate(members.values()):
         slots[0, group], slots[1, group] = node, np.arange(len(group))
-    H = np.zeros((len(members), slots[1].max() + 1, len(columns)))
+    H = np.zeros((len(members), slots[1].max(initial=0) + 1, len(columns)))
     H[slots[0], slots[1]] = coefficients[rows]
     return Observation(list(members), components, H, slots)
 
