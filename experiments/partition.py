@@ -14,17 +14,15 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
+
+from .hosts import WIRE, address, hosts, shell
 
 TARGETS = (1.0, 3.0, 7.0, 9.0)
 HALVES = ((0, 1), (2, 3))
 RULES = ("Metropolis", "PushSum")
 TIMEOUT, PAUSE = 2.0, 0.01
-
-
-def address(rank: int) -> str:
-    return f"10.77.0.{rank + 1}"
 
 
 def work(folder: Path, rule: str) -> None:
@@ -51,32 +49,10 @@ def work(folder: Path, rule: str) -> None:
             time.sleep(PAUSE * (1 + peers.rank // 2))
 
 
-def shell(*words: str, text: str | None = None) -> None:
-    subprocess.run(words, input=text, text=True, check=True)
-
-
-@contextmanager
-def hosts() -> Iterator[list[str]]:
-    """A namespace for each rank, joined by a bridge in one more."""
-    hub, *names = (f"dwda{os.getpid()}-{name}" for name in ("hub", *range(len(TARGETS))))
-    with ExitStack() as stack:
-        for name in (hub, *names):
-            shell("ip", "netns", "add", name)
-            stack.callback(shell, "ip", "netns", "delete", name)
-        shell("ip", "-n", hub, "link", "add", "switch", "up", "type", "bridge")
-        for rank, name in enumerate(names):
-            pair = "type", "veth", "peer", "name", "wire", "netns", name
-            shell("ip", "-n", hub, "link", "add", f"port{rank}", "up", "master", "switch", *pair)
-            shell("ip", "-n", name, "address", "add", f"{address(rank)}/24", "dev", "wire")
-            for link in ("wire", "lo"):
-                shell("ip", "-n", name, "link", "set", link, "up")
-        yield names
-
-
 @contextmanager
 def ranks(names: list[str], folder: Path, rule: str) -> Iterator[list[subprocess.Popen]]:
     shared = {"WORLD_SIZE": str(len(names)), "MASTER_ADDR": address(0), "MASTER_PORT": "29500"}
-    env = {**os.environ, **shared, "GLOO_SOCKET_IFNAME": "wire", "OMP_NUM_THREADS": "1"}
+    env = {**os.environ, **shared, "GLOO_SOCKET_IFNAME": WIRE, "OMP_NUM_THREADS": "1"}
     command = (
         sys.executable,
         "-m",
@@ -158,7 +134,7 @@ def main() -> None:
         parser.error("run this as root on Linux, with iproute2 and nftables installed")
     action = "ip protocol tcp reject with tcp reset" if args.reset else "drop"
     print("| Rule | Network | Noticed after, s | x0 | x1 | x2 | x3 | Rounds |")
-    with hosts() as names, tempfile.TemporaryDirectory() as folder:
+    with hosts(len(TARGETS)) as names, tempfile.TemporaryDirectory() as folder:
         experiment(names, Path(folder), args.rule, action, args.rounds)
 
 

@@ -16,7 +16,6 @@ from ..graphs.switching import Schedule
 from ..network import Network, check_directions
 from ..weights import Round, WeightRule
 from .rounds.cache import IndexCache
-from .rounds.early import Forecast
 from .rounds.exchange import Exchange
 from .rounds.messages import Blocks
 from .rounds.partition import Partition, Route
@@ -45,7 +44,6 @@ class RemoteNetwork(Network):
         self._partition, self._world, self._patience = partition, world, patience
         self._home_route = self._planned = partition.route(edges, edges)
         self._routes: IndexCache[tuple[Route, Links, Tensor]] = IndexCache()
-        self._forecast = Forecast()
         links = Links.of(self._planned.incoming.to(device), len(partition.agents), partition.total)
         super().__init__(links, rule, dtype, schedule)
         self.stacked, self.first = partition.total > world.size, partition.agents.start
@@ -95,8 +93,8 @@ class RemoteNetwork(Network):
         self._own = {}
         if self._lagging and self._patience.max_wait is not None:
             self._exchange.send_latest(self._planned, self._note, blocks())
-        elif self._exchange.bulky and (route := self._forecast.next(self._scheduled())):
-            self._exchange.send_early(route, blocks())
+        else:
+            self._exchange.send_early(self._scheduled, blocks)
 
     def matrix(self) -> Tensor:
         """Rows are this rank's agents; columns are all agents, numbered as in the graph."""
@@ -158,7 +156,6 @@ class RemoteNetwork(Network):
         return route, *self.links.locate(route.incoming.to(self.links.keys.device))
 
     def _expect(self, round: Round) -> None:
-        self._forecast.observe(self._planned)
         self._exchange.begin(round, self._planned, self._sending(round))
 
     def _deliver(

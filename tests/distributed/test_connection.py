@@ -3,6 +3,7 @@
 import gc
 import os
 import re
+import socket
 import threading
 import time
 from datetime import timedelta
@@ -15,10 +16,19 @@ import torch
 from dwda_torch import DWDA, graphs
 from dwda_torch.distributed import Peers
 from dwda_torch.distributed.transport import connection
-from dwda_torch.distributed.transport.connection import HEADER, PACKET, Connection, wire_size
-from dwda_torch.distributed.transport.frames import SLACK, Frame, FrameQueue, Kind
+from dwda_torch.distributed.transport.connection import Connection
+from dwda_torch.distributed.transport.frames import (
+    HEADER,
+    PACKET,
+    SLACK,
+    Frame,
+    FrameQueue,
+    Kind,
+    wire_size,
+)
 from dwda_torch.distributed.transport.handshake import Pair
 from dwda_torch.distributed.transport.neighbour import TRANSITIONS
+from dwda_torch.distributed.transport.outbox import Outbox
 from dwda_torch.distributed.transport.world import poll
 
 
@@ -63,9 +73,9 @@ class StrictGroup:
 class End:
     def __init__(self, incoming, outgoing):
         self.group = StrictGroup(incoming, outgoing)
-        self.outbox, self.inbox, self.follow_ups = FrameQueue(), FrameQueue(), FrameQueue()
+        self.outbox, self.inbox, self.follow_ups = Outbox(), FrameQueue(), FrameQueue()
         queues = self.outbox, self.inbox, self.follow_ups
-        self.connection = Connection(Pair(self.group, None), *queues, limit=10_000)
+        self.connection = Connection(Pair(self.group, self.group, None), *queues, limit=10_000)
 
 
 @pytest.fixture
@@ -93,20 +103,52 @@ def test_frames_of_any_size_need_no_receive_longer_than_its_message(ends):
             found, total = receiver.inbox.take(round), total + wire_size(frame)
             assert found[:4] == frame[:4]
             assert found.bulk is None if bulk is None else torch.equal(found.bulk, bulk)
-    assert sender.group.sent == total
+    assert sender.group.sent == sender.outbox.bytes_sent == total
 
 
-def test_an_early_bulk_joins_only_the_frame_that_names_it(ends):
+def test_an_early_bulk_crosses_once_and_joins_only_the_frame_that_has_it(ends):
     sender, receiver = ends
-    first, second, body = noise(100), noise(100), bytearray(b"note")
-    for round, named in ((1, 1), (2, 7)):
-        sender.outbox.put(Frame(Kind.EARLY, bulk=first if round == 1 else second, early=round))
+    early, other, body = noise(1000), noise(1000), bytearray(b"note")
+    for round, bulk in ((1, early), (2, other)):
+        sender.outbox.put(Frame(Kind.EARLY, bulk=early))
+        eventually(lambda: not sender.outbox)
         sender.outbox.put(Frame(Kind.HEARTBEAT))
-        sender.outbox.put(Frame(Kind.ROUND, round, body=body, early=named))
-    eventually(lambda: receiver.inbox.newest() == 2)
-    joined, lost = receiver.inbox.peek()
-    assert joined.body == body and torch.equal(joined.bulk, first)
-    assert lost.body is None and lost.bulk is None
+        sender.outbox.put(Frame(Kind.ROUND, round, body=body, bulk=bulk))
+        eventually(lambda round=round: receiver.inbox.newest() == round)
+        frame = receiver.inbox.take(round)
+        assert frame.body == body and torch.equal(frame.bulk, bulk)
+    assert sender.group.sent == 6 * PACKET + 3 * 1000 + 1
+
+
+def test_an_early_bulk_that_has_not_left_goes_with_its_round():
+    outbox, bulk = Outbox(), noise(10)
+    outbox.put(Frame(Kind.EARLY, bulk=bulk))
+    outbox.put(frame := Frame(Kind.ROUND, 1, body=bytearray(1), bulk=bulk))
+    assert outbox.peek() == [frame]
+
+
+def test_only_the_newest_message_waits_for_a_slow_link():
+    outbox, early, body = Outbox(newest_only=True), noise(10), bytearray(1)
+    outbox.put(Frame(Kind.EARLY, bulk=early))
+    outbox.get()
+    outbox.put(Frame(Kind.ROUND, 1, body=body, bulk=early))
+    outbox.put(Frame(Kind.MERGED, 2))
+    for round in range(3, 100):  # The link is in the graph in every tenth round.
+        outbox.put(Frame(Kind.ROUND, round, body=None if round % 10 else body))
+        if not round % 10:
+            outbox.put(Frame(Kind.FOLLOW_UP, round, body=body))
+    waiting = [(frame.kind.name, frame.round) for frame in outbox.peek()]
+    assert waiting == [("ROUND", 1), ("MERGED", 2), ("ROUND", 90), ("FOLLOW_UP", 90), ("ROUND", 99)]
+    assert outbox.bytes_sent == PACKET + 10
+
+
+def test_a_frame_is_seen_to_arrive_until_it_stalls(ends):
+    receiver, packet = ends[1], bytearray(HEADER.pack(0, 1, 0, 0, 0, 9000)).ljust(PACKET, b"\0")
+    receiver.group.incoming.put(torch.frombuffer(packet, dtype=torch.uint8))
+    eventually(lambda: len(receiver.group.posted) == 2)
+    assert not receiver.connection.is_arriving()
+    receiver.group.posted[0][:5000] = 0
+    assert receiver.connection.is_arriving() and not receiver.connection.is_arriving()
 
 
 def test_an_inbox_that_nobody_reads_stays_bounded(ends):
@@ -183,6 +225,52 @@ def test_a_neighbour_killed_in_mid_message_leaks_no_thread_or_socket(job):
     if not broke_off:
         pytest.skip("the whole message came before the signal")
     assert after == before
+
+
+def sockets():
+    links = (Path("/proc/self/fd", fd) for fd in os.listdir("/proc/self/fd"))
+    return {name for link in links if link.exists() and "socket" in (name := os.readlink(link))}
+
+
+def load_with_a_worker(board, rank):
+    """The sockets that Peers opened and that a worker still holds; and one of the user's own."""
+    before = sockets()
+    with Peers(graphs.path(2)) as peers, socket.create_server(("127.0.0.1", 0)) as own:
+        x = torch.tensor(float(rank), requires_grad=True)
+        opt = DWDA([x], peers)
+        ours = sockets() - before
+        loader = torch.utils.data.DataLoader(
+            [0], num_workers=1, multiprocessing_context="fork", collate_fn=lambda _: list(sockets())
+        )
+        (held,) = loader
+        opt.step()
+        kept = os.readlink(f"/proc/self/fd/{own.fileno()}") in held
+        return len(ours), len(ours & set(held)), kept, x.item()
+
+
+@pytest.mark.skipif(not Path("/proc/self/fd").exists(), reason="it counts sockets in /proc")
+def test_a_forked_worker_holds_no_link_open(job):
+    job.let_rank_0_host()
+    (hosted, *_), _ = results = job.run(2, load_with_a_worker)
+    for opened, held, kept, x in results:
+        # Two links and their listeners go. A client of the store and the user's own socket stay.
+        assert opened >= 6 and (held, kept, x) == (2, True, 0.5)
+    assert hosted >= 9
+
+
+def listening(board, rank):
+    Peers(graphs.path(2))
+    port, lines = int(os.environ["MASTER_PORT"]), []
+    for table in Path("/proc/net").glob("tcp*"):
+        lines += [line.split() for line in table.read_text().splitlines()]
+    return [line[1] for line in lines if line[3] == "0A" and line[1].endswith(f":{port:04X}")]
+
+
+@pytest.mark.skipif(not Path("/proc/net/tcp").exists(), reason="it reads /proc")
+def test_the_store_listens_only_at_master_addr(job):
+    job.let_rank_0_host()
+    job.start(0, 2, listening)
+    assert job.results([0]) == [[f"0100007F:{job.port:04X}"]]
 
 
 def test_the_architecture_page_lists_the_state_machine():

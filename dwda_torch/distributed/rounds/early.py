@@ -1,12 +1,19 @@
-"""Hiding the exchange: large rows leave as a step ends, and travel behind the next forward pass."""
+"""Hiding the exchange: large rows leave as a step ends, and travel behind the next forward pass.
+
+All that decides what leaves early is here. The transport only sees to it that a bulk which is sent
+twice in a row, as the very same tensor, crosses the link once.
+"""
 
 import threading
+from collections.abc import Callable, Hashable
 from weakref import WeakKeyDictionary, finalize, ref
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..transport.frames import Frame, Kind
+from ..transport.neighbour import Neighbour
 from .messages import Blocks, bulky, pack_bulk
 from .partition import Outgoing, Route
 
@@ -14,39 +21,47 @@ from .partition import Outgoing, Route
 _STREAK = 2
 
 
-class Bulks:
+class Early:
     """Packs the large rows once for all the ranks that hear the same ones, and once for a round.
-
-    A frame whose bulk is the very tensor that was sent early does not carry it again.
 
     Args:
         lend: Whether an early bulk may be a block's own memory, which saves a copy.
     """
 
-    def __init__(self, lend: bool) -> None:
-        self._lend = lend
+    def __init__(self, neighbours: dict[int, Neighbour], lend: bool) -> None:
+        self._neighbours, self._lend = neighbours, lend
+        self._forecast = _Forecast()
+        #: Whether any rows have been large enough to be worth sending early.
+        self._worthwhile = False
         #: The address of the memory that was lent last, and whether its frames have all gone.
         self._lent, self._returned = 0, threading.Event()
-        self._packed: dict[bytes, Tensor] = {}
-        #: The blocks that those came from, held so that no other tensor can take their ids.
-        self._blocks: list[Tensor] = []
-        self._stamp: list[tuple[str, int, int]] = []
+        self._clear()
 
-    def early(self, outgoing: dict[int, Outgoing], blocks: Blocks) -> dict[int, Tensor]:
-        """The bulk for each rank that has one, in the next round if the blocks stay as they are."""
+    def next_route(self, scheduled: Callable[[], Route | None]) -> Route | None:
+        """The next round's links, if they can be foreseen and rows should leave on them now."""
+        return self._forecast.next(scheduled()) if self._worthwhile else None
+
+    def send(self, outgoing: dict[int, Outgoing], blocks: Blocks) -> None:
+        """Send the bulks that the next round will have if the blocks stay as they are."""
         self._clear()
         # A tensor made in inference mode does not count the writes to it.
         if any(block.is_inference() for block in blocks.values()):
-            return {}
+            return
         self._blocks, self._stamp = list(blocks.values()), _stamp(blocks)
-        return self._pack(outgoing, blocks, lend=self._lend)
+        for rank, bulk in self._pack(outgoing, blocks, self._lend).items():
+            self._neighbours[rank].send(Frame(Kind.EARLY, bulk=bulk))
 
-    def final(self, outgoing: dict[int, Outgoing], blocks: Blocks) -> dict[int, Tensor]:
-        """The bulk for each rank that has one in this round."""
+    def observe(self, route: Route) -> None:
+        """Note the links of the round that is running."""
+        self._forecast.observe(route)
+
+    def bulks(self, outgoing: dict[int, Outgoing], blocks: Blocks) -> dict[int, Tensor]:
+        """The bulk for each rank that has one in this round: the early one, if it still holds."""
         if self._packed and self._stamp != _stamp(blocks):
             self._clear()
         bulks = self._pack(outgoing, blocks, lend=False)
         self._clear()
+        self._worthwhile |= bool(bulks)
         return bulks
 
     def is_free(self, block: Tensor, seconds: float) -> bool:
@@ -54,7 +69,10 @@ class Bulks:
         return block.data_ptr() != self._lent or self._returned.wait(seconds)
 
     def _clear(self) -> None:
-        self._packed, self._blocks, self._stamp = {}, [], []
+        self._packed: dict[Hashable, Tensor] = {}
+        #: The blocks that those came from, held so that no other tensor can take their ids.
+        self._blocks: list[Tensor] = []
+        self._stamp: list[tuple[str, int, int]] = []
 
     def _pack(self, outgoing: dict[int, Outgoing], blocks: Blocks, lend: bool) -> dict[int, Tensor]:
         for rows, agents, *_ in outgoing.values():
@@ -80,7 +98,7 @@ def _stamp(blocks: Blocks) -> list[tuple[str, int, int]]:
     return [(k, id(v), -1 if v.is_inference() else v._version) for k, v in blocks.items()]
 
 
-class Forecast:
+class _Forecast:
     """The next round's links: a schedule's, or else those that followed these the last time."""
 
     def __init__(self) -> None:

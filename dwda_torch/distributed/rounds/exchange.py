@@ -1,7 +1,7 @@
 """One rank's part of a round: its rows go out, and the neighbours' come to lie beside them."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from ...weights import Round, WeightRule
 from ..transport.frames import Payload
 from ..transport.world import Patience
 from .cache import IndexCache
-from .early import Bulks
+from .early import Early
 from .mass import gather_shares
 from .messages import Blocks, Head, Message, layout, most_bytes, pack_body, pack_follow_up
 from .outcome import Outcome
@@ -34,10 +34,9 @@ class Exchange:
         self._receiver = Receiver(partition, rule, reuse)
         self._rejoin = Rejoin(partition, rule.screens)
         # Lent memory must be waited for, which only neighbours that keep in step deserve.
-        self._bulks, self._timeout = Bulks(lend=not (reuse or rule.screens)), patience.timeout
+        self._early = Early(synchronizer.neighbours, lend=not (reuse or rule.screens))
+        self._timeout = patience.timeout
         self._sources: IndexCache[tuple[Tensor, Tensor]] = IndexCache()
-        #: Whether any rows have been large enough to be worth sending early.
-        self.bulky = False
         self.reset({})
 
     def reset(self, histories: dict[int, int]) -> None:
@@ -54,6 +53,7 @@ class Exchange:
         Args:
             sending: The links that a blind sender sends on; None for all.
         """
+        self._early.observe(route)
         present = self._synchronizer.present(route.ranks)
         if gone := route.sources - present:
             alive = ~self._partition.links_from(round.links, gone)
@@ -114,12 +114,14 @@ class Exchange:
 
     def may_overwrite(self, block: Tensor) -> bool:
         """Whether a block that was sent has left. A rank that has answered is reading it."""
-        return self._bulks.is_free(block, self._timeout / 8 if self._all_alive else 0)
+        return self._early.is_free(block, self._timeout / 8 if self._all_alive else 0)
 
-    def send_early(self, route: Route, blocks: Blocks) -> None:
-        """Send the large rows of a round that will probably have these links and blocks."""
-        listeners = self._listeners(route, self._synchronizer.present(()))
-        self._synchronizer.send_early(self._bulks.early(listeners, blocks))
+    def send_early(
+        self, scheduled: Callable[[], Route | None], blocks: Callable[[], Blocks]
+    ) -> None:
+        """Send the next round's large rows now, if its links can be foreseen."""
+        if route := self._early.next_route(scheduled):
+            self._early.send(self._listeners(route, self._synchronizer.present(())), blocks())
 
     def send_latest(self, route: Route, note: Tensor, blocks: Blocks) -> None:
         """Send the result of a slow rank's step now, as its next round is a long way off."""
@@ -137,8 +139,7 @@ class Exchange:
 
     def _payloads(self, note: Tensor, blocks: Blocks, overflows: bool) -> dict[int, Payload]:
         """A message for each rank that hears this one, with only the rows that it hears."""
-        bulks, checksum = self._bulks.final(self._outgoing, blocks), layout(blocks)
-        self.bulky |= bool(bulks)
+        bulks, checksum = self._early.bulks(self._outgoing, blocks), layout(blocks)
         payloads: dict[int, Payload] = {}
         for rank, out in self._outgoing.items():
             head = Head(checksum, out.rows.numel(), self.pairing.history(rank), overflows)

@@ -11,8 +11,6 @@ import time
 from collections.abc import Callable, Collection, Iterable
 from typing import ClassVar
 
-from torch import Tensor
-
 from ..transport import buffers
 from ..transport.connection import activity
 from ..transport.frames import SLACK, Frame, Kind, Payload
@@ -70,12 +68,6 @@ class Synchronizer:
                 other.expected = self.round
         return {other.rank for other in self._present()}
 
-    def send_early(self, bulks: dict[int, Tensor]) -> None:
-        """Send bulks that the next round's frames will probably have."""
-        for other in self._present():
-            if other.rank in bulks:
-                other.send(Frame(Kind.EARLY, bulk=bulks[other.rank]))
-
     def send_again(self, payloads: dict[int, Payload]) -> None:
         """Replace the last round's payloads, for neighbours that go on with the latest."""
         self._send(Kind.ROUND, payloads)
@@ -130,11 +122,10 @@ class Synchronizer:
         if self in self._open:
             self._open.remove(self)
         others = self.neighbours.values()
-        patience = min(_LINGER, self._timeout) if failed or self._waiting else self._timeout
         try:
             for other in others:
                 other.say_goodbye(failed)
-            poll(lambda: not any(other.listening for other in others), time.monotonic() + patience)
+            self._await_hang_ups(hurry=failed or self._waiting)
         finally:
             end = time.monotonic() + _LINGER
             for other in others:
@@ -184,9 +175,18 @@ class Synchronizer:
                     other.on(Event.LATE)
             if not any(other.state is State.UP for other in late):
                 break
-            self._serve(now, now - start)
+            self._serve(now, now - max(start, *(other.last_arriving for other in late)))
             activity.wait(min(*left, self._timeout / 8))
         self._waiting = False  # An interrupt leaves it set, so that closing does not wait again.
+
+    def _await_hang_ups(self, hurry: bool) -> None:
+        """A goodbye may queue behind rows on a slow link. Who waits for those sends heartbeats."""
+        others, heard = self.neighbours.values(), -1
+        patience = min(_LINGER, self._timeout) if hurry else self._timeout
+        while heard != (heard := sum(other.frames_received for other in others)):
+            gone = poll(lambda: not any(o.listening for o in others), time.monotonic() + patience)
+            if gone or hurry or self._wary:
+                return
 
     def _collect(self, outcome: Outcome) -> list[Neighbour]:
         """Read the frames of earlier rounds, and return the neighbours that are still behind."""

@@ -1,7 +1,7 @@
 """Frames over one gloo connection, without ever blocking the caller.
 
 gloo cannot poll, and a wait that expires closes every connection of its group. So each pair of
-ranks has a group of its own, two threads do the waiting, and deadlines are left to the caller.
+ranks has groups of its own, two threads do the waiting, and deadlines are left to the caller.
 
 On the wire a frame is a packet of fixed size, with the header and the start of the body; then the
 rest of the body and the bulk, if any; and after those a trailer. So each receive has exactly the
@@ -13,7 +13,6 @@ writer has no such way out, and waits for a limited time.
 """
 
 import math
-import struct
 import threading
 import time
 from collections.abc import Callable
@@ -25,13 +24,11 @@ import torch
 from torch import Tensor
 
 from .buffers import allocate
-from .frames import Frame, FrameQueue, Kind
+from .frames import HEADER, INLINE, PACKET, Frame, FrameQueue, Kind
 from .handshake import Pair
+from .outbox import Outbox
+from .progress import Progress
 
-PACKET = 256
-#: A frame's kind, round, clock and `early`, and the sizes of its body and its bulk.
-HEADER = struct.Struct("<6q")
-_INLINE = PACKET - HEADER.size
 _FOREVER = timedelta(days=3650)
 # Only its expiry ends the wait for a send that broke off. It also cuts off a rank frozen so long.
 _SEND_PATIENCE = timedelta(hours=1)
@@ -58,7 +55,7 @@ class Connection:
     def __init__(
         self,
         pair: Pair,
-        outbox: FrameQueue,
+        outbox: Outbox,
         inbox: FrameQueue,
         follow_ups: FrameQueue,
         limit: float,
@@ -67,12 +64,13 @@ class Connection:
         self.ended: str | None = None
         self.finished = False
         self.error: Exception | None = None
-        self._pair, self._other = pair, 1 - pair.group.rank()
+        self._pair, self._other = pair, 1 - pair.sending.rank()
         self._outbox, self._inbox, self._follow_ups = outbox, inbox, follow_ups
         self._limit, self._wanted, self._admitted = limit, 0, threading.Condition()
         #: The last EARLY frame, until the one that it belongs to, and its unfinished receive.
         self._early: Frame | None = None
         self._unfinished: list[Any] = []
+        self._progress = Progress([])
         self._threads = [
             threading.Thread(target=self._run, args=(work,), name="dwda-connection", daemon=True)
             for work in (self._read, self._write)
@@ -87,6 +85,10 @@ class Connection:
                 self._limit = limit
                 self._admitted.notify()
 
+    def is_arriving(self) -> bool:
+        """Whether more of an unfinished frame has come since the last call."""
+        return self._progress.advanced()
+
     def refuse_oversized(self) -> None:
         """End the connection if a frame waits for a higher limit."""
         if (wanted := self._wanted) > self._limit:
@@ -99,10 +101,11 @@ class Connection:
                 return
             self.ended = why
             self._admitted.notify()
-        self._outbox.put(Frame(Kind.HEARTBEAT))  # It wakes the writer.
+        self._outbox.close()
         # The group's abort() and shutdown() do not wake a thread that waits; an expired wait does.
-        with suppress(RuntimeError):
-            self._pair.group.recv([allocate(1)], self._other, _CUT).wait(timedelta(milliseconds=1))
+        for group in (self._pair.receiving, self._pair.sending):
+            with suppress(RuntimeError):
+                group.recv([allocate(1)], self._other, _CUT).wait(timedelta(milliseconds=1))
         activity.set()
 
     def join(self, end: float) -> None:
@@ -125,18 +128,20 @@ class Connection:
             self.close()
 
     def _write(self) -> None:
-        frame = self._outbox.get()
+        if (frame := self._outbox.get()) is None:
+            return
         body, bulk_size = frame.body or b"", 0 if frame.bulk is None else frame.bulk.numel()
         header = HEADER.pack(
             frame.kind, frame.round, frame.clock, frame.early, len(body), bulk_size
         )
-        packet = bytearray(header + body[:_INLINE]).ljust(PACKET, b"\0")
-        _wait(self._start(self._pair.group.send, [_tensor(packet), *_rest(frame)]), _SEND_PATIENCE)
+        packet = bytearray(header + body[:INLINE]).ljust(PACKET, b"\0")
+        parts = [_tensor(packet), *_rest(frame)]
+        _wait(self._start(self._pair.sending.send, parts), _SEND_PATIENCE)
 
     def _read(self) -> None:
         packet = bytearray(PACKET)
-        _wait(self._unfinished + self._start(self._pair.group.recv, [_tensor(packet)]))
-        self._unfinished = []
+        self._unfinished += self._start(self._pair.receiving.recv, [_tensor(packet)])
+        self._finish()
         kind, round, clock, early, size, bulk_size = fields = HEADER.unpack_from(packet)
         if min(fields) < 0 or kind >= len(Kind):
             self.close("sent a malformed frame")
@@ -145,9 +150,14 @@ class Connection:
             self.close("has finished" if self.finished else "has stopped with an error")
         elif size + bulk_size <= self._limit or self._await_admission(size + bulk_size):
             body = packet[HEADER.size : HEADER.size + size].ljust(size, b"\0") or None
-            frame = Frame(Kind(kind), round, clock, body, self._room(bulk_size), early)
-            self._unfinished = self._start(self._pair.group.recv, _rest(frame))
+            frame = Frame(Kind(kind), round, clock, body, self._room(bulk_size), bool(early))
+            self._progress = Progress(rest := _rest(frame))
+            self._unfinished = self._start(self._pair.receiving.recv, rest)
             self._deliver(frame)
+
+    def _finish(self) -> None:
+        _wait(self._unfinished)
+        self._unfinished, self._progress = [], Progress([])
 
     def _await_admission(self, size: int) -> bool:
         with self._admitted:
@@ -169,13 +179,12 @@ class Connection:
         if frame.kind == Kind.EARLY:
             self._early = frame
             return
-        _wait(self._unfinished)
-        self._unfinished = []
+        self._finish()
         if frame.kind == Kind.FOLLOW_UP:
             self._follow_ups.put(frame._replace(bulk=None))
         elif frame.kind != Kind.HEARTBEAT:
             early, self._early = self._early, None
-            if frame.early and early and early.early == frame.early:
+            if frame.early and early:
                 frame = frame._replace(bulk=early.bulk)
             if frame.early and frame.bulk is None:  # Its bulk gave way in the sender's queue.
                 frame = frame._replace(body=None)
@@ -190,13 +199,6 @@ class Connection:
             raise ConnectionError from error
 
 
-def wire_size(frame: Frame) -> int:
-    """The bytes that a frame takes."""
-    rest = max(len(frame.body or b"") - _INLINE, 0)
-    rest += 0 if frame.bulk is None else frame.bulk.numel()
-    return PACKET + rest + (rest > 0 and frame.kind != Kind.EARLY)
-
-
 def _wait(started: list[Any], patience: timedelta = _FOREVER) -> None:
     try:
         for work in reversed(started):  # If the last has come, so have all before it.
@@ -207,7 +209,7 @@ def _wait(started: list[Any], patience: timedelta = _FOREVER) -> None:
 
 def _rest(frame: Frame) -> list[Tensor]:
     """What follows a frame's packet."""
-    parts = [_tensor(frame.body, _INLINE)] if frame.body and len(frame.body) > _INLINE else []
+    parts = [_tensor(frame.body, INLINE)] if frame.body and len(frame.body) > INLINE else []
     parts += [] if frame.bulk is None else [frame.bulk]
     return [*parts, _tensor(bytearray(1))] if parts and frame.kind != Kind.EARLY else parts
 

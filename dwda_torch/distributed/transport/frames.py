@@ -1,5 +1,6 @@
 """What travels between two ranks, and the queues where it waits."""
 
+import struct
 import threading
 from collections import deque
 from enum import IntEnum
@@ -9,6 +10,11 @@ from torch import Tensor
 
 #: The rounds by which ranks may differ and still count as being in step.
 SLACK = 8
+#: A frame starts with a packet of this size, which has the header and the start of the body.
+PACKET = 256
+#: A frame's kind, round, clock and `early`, and the sizes of its body and its bulk.
+HEADER = struct.Struct("<6q")
+INLINE = PACKET - HEADER.size
 
 
 class Kind(IntEnum):
@@ -36,12 +42,19 @@ class Frame(NamedTuple):
     #: Bytes. Neither may change while the frame is on its way.
     body: bytearray | None = None
     bulk: Tensor | None = None
-    #: If positive: the number of this EARLY frame, or of the one that had this frame's bulk.
-    early: int = 0
+    #: Whether its bulk is that of the last EARLY frame.
+    early: bool = False
 
 
 #: The body and the bulk of a frame.
 Payload = tuple[bytearray | None, Tensor | None]
+
+
+def wire_size(frame: Frame) -> int:
+    """The bytes that a frame takes."""
+    rest = max(len(frame.body or b"") - INLINE, 0)
+    rest += 0 if frame.bulk is None else frame.bulk.numel()
+    return PACKET + rest + (rest > 0 and frame.kind != Kind.EARLY)
 
 
 class FrameQueue:
@@ -49,8 +62,7 @@ class FrameQueue:
 
     def __init__(self) -> None:
         self._frames: deque[Frame] = deque(maxlen=4 * SLACK)
-        self._lock = threading.Lock()
-        self._filled = threading.Condition(self._lock)
+        self._lock = threading.RLock()
 
     def __bool__(self) -> bool:
         return bool(self._frames)
@@ -58,13 +70,6 @@ class FrameQueue:
     def put(self, frame: Frame) -> None:
         with self._lock:
             self._frames.append(frame)
-            self._filled.notify()
-
-    def get(self) -> Frame:
-        """The oldest frame, as soon as there is one."""
-        with self._lock:
-            self._filled.wait_for(self.__bool__)
-            return self._frames.popleft()
 
     def peek(self) -> list[Frame]:
         with self._lock:

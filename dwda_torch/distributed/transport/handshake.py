@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import torch
 import torch.distributed as dist
 
+from . import forks
 from .world import CONNECT, poll
 
 
@@ -69,18 +70,25 @@ class Handshake:
 
     def _connect(self, store: dist.Store) -> "Pair":
         side, patience = int(self.rank > self.other), timedelta(seconds=CONNECT)
-        group: Any = dist.ProcessGroupGloo(store, side, 2, patience)
-        # Under TORCH_GLOO_LAZY_INIT only a first message connects.
-        ours, theirs = torch.zeros(2, 1, dtype=torch.uint8, device="cpu")
-        for work in group.recv([theirs], 1 - side, 0), group.send([ours], 1 - side, 0):
-            work.wait(patience)
-        return Pair(group, store)
+        parts = (dist.PrefixStore(f"from {sender}", store) for sender in (0, 1))
+        groups: list[Any] = [dist.ProcessGroupGloo(part, side, 2, patience) for part in parts]
+        pair = Pair(groups[side], groups[1 - side], store)
+        # Under TORCH_GLOO_LAZY_INIT only a first message connects, and waits for the other side.
+        for group in groups:
+            operation = group.send if group is pair.sending else group.recv
+            operation([torch.zeros(1, dtype=torch.uint8, device="cpu")], 1 - side, 0).wait(patience)
+        return pair
 
 
 class Pair(NamedTuple):
-    """A gloo group of two, and its store, which must live as long as the group."""
+    """A gloo group of two for each direction, and their store, which must live as long.
 
-    group: Any
+    gloo sends only when the receiver has said that it is ready. On a shared socket that word would
+    queue behind the receiver's own rows, and the two directions would take turns.
+    """
+
+    sending: Any
+    receiving: Any
     store: dist.Store
 
 
@@ -110,11 +118,13 @@ class _PollingStore(dist.Store):
         self._store = store
 
     def set(self, key: str, value: Any) -> None:
+        forks.close_links_of(self, bytes(value))
         self._store.set(key, value)
 
     def get(self, key: str) -> bytes:
         self.wait([key])
-        return self._store.get(key)
+        forks.close_links_of(self, value := self._store.get(key))
+        return value
 
     def check(self, keys: list[str]) -> bool:
         return self._store.check(keys)

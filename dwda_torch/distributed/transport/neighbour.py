@@ -6,11 +6,10 @@ import threading
 import time
 from enum import Enum, auto
 
-from torch import Tensor
-
-from .connection import Connection, activity, wire_size
+from .connection import Connection, activity
 from .frames import SLACK, Frame, FrameQueue, Kind
 from .handshake import Handshake, Pair
+from .outbox import Outbox
 from .world import pauses
 
 log = logging.getLogger("dwda_torch.distributed")
@@ -56,10 +55,10 @@ TRANSITIONS = {
 class Neighbour:
     """Only the stepping thread changes its state. Another one offers it new connections."""
 
-    def __init__(self, handshake: Handshake, limit: float) -> None:
+    def __init__(self, handshake: Handshake, limit: float, newest_only: bool) -> None:
         self.rank, self.handshake = handshake.other, handshake
         self.state = State.UP
-        self.inbox, self.follow_ups, self._outbox = FrameQueue(), FrameQueue(), FrameQueue()
+        self.inbox, self.follow_ups, self._outbox = FrameQueue(), FrameQueue(), Outbox(newest_only)
         #: The most bytes that one of its frames may have.
         self.limit = limit
         #: Whether there has ever been a connection.
@@ -70,14 +69,11 @@ class Neighbour:
         self.apart = 0
         #: The round of its last frame that was read, and the round that it should have reached.
         self.round = self.expected = 0
-        self.bytes_sent = 0
-        self.last_sent = time.monotonic()
+        #: When it was last sent a frame, and when a long one was last seen to be arriving from it.
+        self.last_sent, self.last_arriving = time.monotonic(), -math.inf
         self._silence = 0.0
         self._missed_at = -math.inf
         self._on_time = False
-        #: The bulk that was last sent early, which need not be sent again, and how many were.
-        self._early: Tensor | None = None
-        self._sent_early = 0
         self._connection: Connection | None = None
         self._offer: Pair | None = None
         self._error: Exception | None = None
@@ -89,6 +85,15 @@ class Neighbour:
     @property
     def present(self) -> bool:
         return self.state in (State.UP, State.SLOW)
+
+    @property
+    def bytes_sent(self) -> int:
+        return self._outbox.bytes_sent
+
+    @property
+    def frames_received(self) -> int:
+        """Over the present connection."""
+        return 0 if self._connection is None else self._connection.received
 
     def on(self, event: Event, why: str = "") -> None:
         """Make the transition for an event. `why` is for the log."""
@@ -104,25 +109,14 @@ class Neighbour:
             log.log(level, "Rank %d: rank %d %s; going on without it", *names, why)
             self.apart = SLACK
             if self._connection is None:
-                self._outbox, self._early, self.broken = FrameQueue(), None, True
+                self._outbox, self.broken = self._outbox.successor(), True
         else:
             log.debug("Rank %d: rank %d is %s", *names, self.state.name.lower())
 
     def send(self, frame: Frame) -> None:
         """Queue a frame. If there is no connection yet, it waits for the first."""
         self.last_sent = time.monotonic()
-        if frame.kind == Kind.EARLY:
-            self._early, self._sent_early = frame.bulk, self._sent_early + 1
-            frame = frame._replace(early=self._sent_early)
-        elif frame.kind not in (Kind.HEARTBEAT, Kind.FOLLOW_UP):
-            if frame.bulk is not None and frame.bulk is self._early:
-                frame = frame._replace(bulk=None, early=self._sent_early)
-            self._early = None
-        self.bytes_sent += wire_size(frame)
         self._outbox.put(frame)
-        if frame.bulk is not None:
-            # In step there are at most this round's, the next one's, and a correction of that.
-            self._outbox.shed(keep=3)
 
     def refresh(self) -> bool:
         """Turn what the threads have seen into events; return whether it has just come back."""
@@ -131,17 +125,12 @@ class Neighbour:
             raise error
         if connection is not None and (connection.ended or self._offer):
             connection.close()
-            self._connection, self._outbox, self._early, self.broken = (
-                None,
-                FrameQueue(),
-                None,
-                True,
-            )
+            self._connection, self._outbox, self.broken = None, self._outbox.successor(), True
             self.on(Event.GOODBYE if connection.finished else Event.LOST, connection.ended or "")
         self._take_offer()
-        if self._connection is None or self._connection.received == self._received:
+        if self._connection is None or self.frames_received == self._received:
             return False
-        self._received, self._silence = self._connection.received, 0.0
+        self._received, self._silence = self.frames_received, 0.0
         self._missed_at, was_present = -math.inf, self.present
         self.on(Event.HEARD)
         return not was_present
@@ -159,6 +148,8 @@ class Neighbour:
         if now - self._missed_at < timeout / 2:
             self._silence += now - self._missed_at
         self._missed_at = now
+        if self._silence > timeout / 16 and self._connection and self._connection.is_arriving():
+            self._silence, self.last_arriving = 0.0, now
         if self._silence >= timeout:
             self.on(Event.LOST, f"has been silent for {timeout:g} s")
         return timeout - self._silence
@@ -188,8 +179,9 @@ class Neighbour:
         # Bounded, as a call to a frozen store never returns.
         if self._connector is not threading.current_thread():
             self._connector.join(max(end - time.monotonic(), 0))
-        self._connection = self._offer = self._early = None
-        self.inbox, self.follow_ups, self._outbox = FrameQueue(), FrameQueue(), FrameQueue()
+        self._connection = self._offer = None
+        self.inbox, self.follow_ups = FrameQueue(), FrameQueue()
+        self._outbox = self._outbox.successor()
 
     def _take_offer(self) -> None:
         if self._connection is not None or self._offer is None:

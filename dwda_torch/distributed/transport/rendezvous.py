@@ -72,7 +72,8 @@ class Rendezvous:
 
     def neighbour(self, rank: int) -> Neighbour:
         """A neighbour, which begins to connect at once."""
-        return Neighbour(Handshake(self._handshake_store, self.world.rank, rank), self._limit)
+        handshake = Handshake(self._handshake_store, self.world.rank, rank)
+        return Neighbour(handshake, self._limit, newest_only=self._patience.max_wait is not None)
 
     def _reach_store(self, end: float) -> dist.Store:
         def answers() -> bool:

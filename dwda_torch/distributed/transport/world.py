@@ -9,9 +9,12 @@ from contextlib import suppress
 from dataclasses import dataclass
 from datetime import timedelta
 from functools import cache
+from ipaddress import ip_address
 from typing import Any
 
 import torch.distributed as dist
+
+from . import forks
 
 _NAMES = ("RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT")
 #: The seconds that setting up one connection may take.
@@ -111,9 +114,27 @@ def _number(name: str) -> int:
 @cache
 def _serve(host: str, port: int) -> dist.Store:
     """Host the store until the process ends. A later init_process_group shares it."""
+    options = {"is_master": True, "wait_for_workers": False, "multi_tenant": True}
     try:
-        return dist.TCPStore(host, port, is_master=True, wait_for_workers=False, multi_tenant=True)
+        return dist.TCPStore(host, port, master_listen_fd=_listener(host, port), **options)
     except RuntimeError as error:
         raise OSError(
             f"Rank 0 cannot host the store at {host}:{port}; choose a free MASTER_PORT"
         ) from error
+
+
+def _listener(host: str, port: int) -> int | None:
+    """A socket on this address alone. Without one, torch listens on every interface.
+
+    That is needed where the others reach this host by an address that it does not know: one that
+    is translated on the way, or that of a name which the host itself takes for its loopback.
+    """
+    try:
+        family, *_, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
+        if ip_address(address[0]).is_loopback and host not in ("localhost", address[0]):
+            return None
+        listener = socket.create_server(address[:2], family=family, backlog=socket.SOMAXCONN)
+    except OSError:  # If the port is taken, torch shares a store of this process, or says so.
+        return None
+    forks.close_server(listener.getsockname())
+    return listener.detach()
