@@ -279,3 +279,22 @@ def test_one_sensor_with_a_wrong_clock_does_not_silence_the_others(path, names):
 def test_times_of_day_are_followed_past_midnight(path, cut):
     times = pd.date_range("2024-03-20 22:00", periods=60, freq="h").strftime("%H:%M")
     assert follow_to_the_end(path, times, None, cut) == (list(range(60)), "")
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("form", ["%F %R", "%R"])
+@pytest.mark.parametrize("shift", ["4400D", "-19000D"])
+@pytest.mark.parametrize("stop", [30, 42, 70])
+def test_a_stream_that_starts_over_repeats_no_row(monkeypatch, shift, form, stop):
+    times = pd.date_range("2024-03-20", periods=80, freq="h")
+    times = [t + pd.Timedelta(shift) * int(20 <= i < 40) for i, t in enumerate(times)]
+    lines, state, values = ["time,a\n", *(f"{t:{form}},{i}\n" for i, t in enumerate(times))], {}, []
+    for sent in (lines[:stop], lines):
+        monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO("".join(sent).encode())))
+        live = LiveLog("-", {})
+        if state:
+            live.load_state_dict(state)
+        while (rows := live.read(1)) or not live.tail.ended:
+            values += rows.values[:, 0].tolist() if rows else []
+        state = live.state_dict()
+    assert values == list(range(80))

@@ -4,6 +4,7 @@ import math
 from bisect import bisect_left, bisect_right
 from collections import Counter
 from collections.abc import Iterable
+from dataclasses import astuple
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ _ROUNDS = 3
 # How many times in a row show that the clock has gone back, and that these are no late lines.
 _RETURN = 10
 _MOST_ROWS, _MOST_STRANGERS = 8192, 1000
+_LATE = "is earlier than a row that has been run"
 
 
 class Assembly:
@@ -46,7 +48,7 @@ class Assembly:
         self._against = 0
         # Lines after a break in time, which wait until all rows before it are given out.
         self._beyond: list[Line] = []
-        self._covered = Coverage([])
+        self._covered = Coverage()
         # Whether two lines have ever shared a time.
         self._shared = False
         self._start_clock()
@@ -86,8 +88,15 @@ class Assembly:
                 continue
             if self._beyond:
                 self._beyond.append(line)
+            elif self.rereading and self._covered.was_left(line.place):
+                continue
             elif not (self.rereading and self.has(line, reader)):
                 self._weigh(line, reader)
+            elif self._covered.passed_over(line.place):  # an older past, or a wrong clock
+                if self._doubted:
+                    self._weigh(line, reader)
+                else:
+                    self._skip("late", line, _LATE)
 
     def take(self, reader: LineReader, *, final: bool = False) -> Readings | None:
         """The next complete rows, if there are any. With `final`, no more lines will come."""
@@ -134,7 +143,7 @@ class Assembly:
             "rereading": self.rereading,
             "beyond": list(map(tuple, self._beyond)),
             "against": self._against,
-            "covered": (self._covered.spans, self._covered.step),
+            "covered": astuple(self._covered),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -175,7 +184,7 @@ class Assembly:
         if not believed:
             for line in lines:
                 if behind:
-                    self._skip("late", line, "is earlier than a row that has been run")
+                    self._skip("late", line, _LATE)
                 else:
                     self._skip("bad", line, "is far ahead of the lines around it")
         elif behind:
@@ -191,7 +200,7 @@ class Assembly:
     def _admit(self, line: Line, reader: LineReader) -> None:
         binned, self.rereading = reader.grid.step is not None, False
         if line.place < self._place + (binned and self._given == self._place):
-            return self._skip("late", line, "is earlier than a row that has been run")
+            return self._skip("late", line, _LATE)
         if not (binned or reader.grid.duplicates) and self.has(line, reader):
             return self._skip(
                 "late", line, "has come before; to merge such lines pass --duplicates"

@@ -1,5 +1,6 @@
 """The stretches of time that a followed log has covered."""
 
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 #: A step this many times those before it is a leap.
@@ -7,21 +8,25 @@ LEAP = 10
 _MOST_SPANS = 16
 
 
+@dataclass
 class Coverage:
     """Tells a line that comes again from one whose time no row has had.
 
-    Args:
+    Attributes:
         spans: The first and last place of each stretch. A leap begins a new one.
+        step: The last step between places.
+        left: The latest spans that the clock has gone back from.
     """
 
-    def __init__(self, spans: list[list[float]], step: float = 0) -> None:
-        self.spans, self.step = spans, step
+    spans: list[list[float]] = field(default_factory=list)
+    step: float = 0
+    left: list[list[float]] = field(default_factory=list)
 
     def add(self, place: float) -> None:
-        """Move on to a place, or go back to it and forget those after it."""
+        """Move on to a place, or go back to it."""
         spans = self.spans
         while spans and spans[-1][0] > place:
-            spans.pop()
+            self.left = [spans.pop(), *self.left][:_MOST_SPANS]
         step = place - spans[-1][1] if spans else 0
         if spans and step <= LEAP * self.step:
             spans[-1][1] = place
@@ -37,4 +42,11 @@ class Coverage:
         """Whether a place lies before all the stretches, or between two."""
         if not self.spans or place >= self.spans[-1][0]:
             return False
-        return not any(first <= place <= last for first, last in self.spans)
+        return not _within(place, self.spans)
+
+    def was_left(self, place: float) -> bool:
+        return _within(place, self.left)
+
+
+def _within(place: float, spans: list[list[float]]) -> bool:
+    return any(first <= place <= last for first, last in spans)

@@ -109,9 +109,9 @@ class Feed:
 
     def _parse(self, reader: LineReader, data: bytes, first: int) -> list[Line]:
         found = reader.read(data, first, after=self._latest)
-        opening = found and (found[0].number, found[0].label) == reader.opening
-        if opening and isinstance(self.tail, StreamTail):  # It starts over, on its first day.
-            found = reader.read(data, first)
+        dateless = reader.grid.kind == "time of day" and isinstance(self.tail, StreamTail)
+        if dateless and found and (found[0].number, found[0].label) == reader.opening:
+            found = reader.read(data, first)  # The stream starts over, on its first day.
         self._latest = found[-1].tick if found else self._latest
         return found
 

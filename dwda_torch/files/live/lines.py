@@ -68,6 +68,9 @@ class LineReader:
         self._keys = set(self._table.header)
 
     def _guess(self, head: bytearray, skip: Collection[int]) -> Part:
+        # The notice and `read` say these. `past_bad_lines` takes the filters away again.
+        warnings.simplefilter("ignore", LeftOut)
+        warnings.filterwarnings("ignore", ".*blank bytes")
         options, text = self._options, to_utf8(self._name, head, self._encoding, skip=skip)
         self._table = Table(self._name, text, "utf-8")
         layout, cells = find_layout(self._table, options, only_file=True)
@@ -76,9 +79,6 @@ class LineReader:
         part = read_part(cells, layout, options.marks())
         if not len(part.values):
             raise NoRows(f"{self._name}: no readings yet")
-        warnings.simplefilter(
-            "ignore", LeftOut
-        )  # The notice says so. `past_bad_lines` undoes this.
         check_readings([part], options)
         spelling = find_spelling(part.times.text, layout.time_header, options.date_order)
         times, self._spelling = self._times(part, spelling, None)
