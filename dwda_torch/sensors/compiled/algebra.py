@@ -17,12 +17,17 @@ _RIDGE = EPS**0.65
 
 
 class Solver(NamedTuple):
-    """Room to solve for a vector x. A scalar has None, so that none of this is compiled for it."""
+    """Room to solve for x.
+
+    Where p = d = 1 there is None in its place, and what only vectors need is then not compiled.
+    """
 
     #: [d, d]
     matrix: np.ndarray
     #: [d]
     vector: np.ndarray
+    #: [p, p]
+    root: np.ndarray
 
 
 @compiled
@@ -68,11 +73,14 @@ def equate(row: np.ndarray, h: np.ndarray, y: float, factor: float) -> None:
 
 
 @compiled
-def whiten(rows: np.ndarray, correlation: np.ndarray, root: np.ndarray) -> None:
-    """Make the rows' noise independent, by the Cholesky `root` of the correlation of those present.
+def whiten(rows: np.ndarray, correlation: np.ndarray, solver: Solver | None) -> None:
+    """Make the rows' noise independent, by the Cholesky root of the correlation of those present.
 
     An empty `correlation` stands for none.
     """
+    if solver is None:
+        return
+    root = solver.root
     for c in range(len(correlation)):
         present = dot(rows[c], rows[c, :-1]) > 0
         for e in range(c + 1):
@@ -106,11 +114,11 @@ def minimise(x: np.ndarray, sums: np.ndarray, solver: Solver | None) -> None:
 
     This is `constraints.least_squares` without a constraint.
     """
-    if solver is None:
+    if solver is None or len(x) == 1:
         if sums[0, 0] > _LEAST:
             x[0] = sums[0, 1] / sums[0, 0]
         return
-    d, (matrix, step) = len(x), solver
+    d, matrix, step = len(x), solver.matrix, solver.vector
     for a in range(d):
         for b in range(d):
             matrix[a, b] = sums[a, b] if min(sums[a, a], sums[b, b]) > _LEAST else 0.0

@@ -22,7 +22,8 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_
 
 def compiled(function: Function) -> Function:
     """Let compiled code call this function. For Python it stays as it is."""
-    return register_jitable(**_OPTIONS)(function)
+    # Inlined, it learns the shapes that its caller has checked.
+    return register_jitable(forceinline=True, **_OPTIONS)(function)
 
 
 def entry(function: FunctionType, arguments: tuple[Any, ...]) -> Callable[..., None]:

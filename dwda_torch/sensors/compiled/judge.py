@@ -79,8 +79,8 @@ class Judge:
         raise NotImplementedError
 
     def solver(self) -> Solver | None:
-        d = self.observation.H.size(2)
-        return None if d == 1 else Solver(zeros(d, d), zeros(d))
+        _, p, d = self.observation.H.shape
+        return None if p == d == 1 else Solver(zeros(d, d), zeros(d), zeros(p, p))
 
     def result(self, name: str) -> Tensor:
         """A field of `Trace`, for the last round. Do not write to it."""
@@ -148,11 +148,10 @@ class Judge:
         self._take(links)
 
     def _take(self, links: Links) -> None:
-        offsets, count = links.offsets.numpy(), len(links)
-        degree = np.diff(offsets).astype(float)
+        degree, count = np.diff(links.offsets.numpy()).astype(float), len(links)
         self._links, self._most = links, int(degree.max())
         up, weights = np.ones(count, bool), np.zeros(count)
-        self._whole = Graph(offsets, links.sender.numpy(), up, weights, degree)
+        self._whole = Graph(_index(links.offsets), _index(links.sender), up, weights, degree)
         self._weights, self._scratch = torch.from_numpy(weights), [self.scratch(self._most)]
 
     def _graph(self, round: Round) -> Graph:
@@ -219,7 +218,7 @@ class Judge:
         network.exchange(round, note, {"rows": _packed(messages[0])})
         messages[0] = _unpacked(round.received["rows"], messages[0])
         up = graph.up if round.up is None else round.up.numpy()
-        graph = graph._replace(source=array(round.source), up=up, weights=array(network.weights))
+        graph = graph._replace(source=_index(round.source), up=up, weights=array(network.weights))
         arguments = self._arguments(z, eps, trace, graph)
         if len(messages) > 1:
             self._call(JUDGE, arguments, messages)
@@ -242,6 +241,11 @@ def put_sums(sums: np.ndarray, saved: Tensor, name: str) -> None:
     d = sums.shape[1]
     put(sums[:, :, :d], saved[:, : d * d].unflatten(1, (-1, d)), name)
     put(sums[:, :, d], saved[:, d * d :], name)
+
+
+def _index(tensor: Tensor) -> np.ndarray:
+    """Unsigned, which spares compiled code the test for an index from the end."""
+    return array(tensor).view(np.uint32) if tensor.dtype == torch.int32 else array(tensor)
 
 
 def _packed(message: Any) -> Tensor:

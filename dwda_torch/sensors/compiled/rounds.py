@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...weights.constants import RELAY
+from .algebra import Solver
 from .jit import compiled
 
 #: The phases of a round, as bits. Messages pass after ANNOUNCE and after JUDGE. A network of
@@ -44,9 +45,26 @@ class Results(NamedTuple):
 
 
 @compiled
+def sizes(model: Model, latest: Results, solver: Solver | None) -> tuple[int, int]:
+    """p and d. For a scalar they are constants, and each shape that is checked loses its loops."""
+    p, d = (1, 1) if solver is None else model.H.shape[1:]
+    assert model.H.shape[1:] == (p, d)
+    assert latest.estimates.shape[1] == latest.informed.shape[1] == d
+    assert latest.expected.shape[1] == p
+    return p, d
+
+
+@compiled
+def check(rows: int, columns: int, tables: tuple[np.ndarray, ...]) -> None:
+    """Assert the last two dimensions."""
+    for table in tables:
+        assert table.shape[-2] == rows and table.shape[-1] == columns
+
+
+@compiled
 def weigh(i: int, graph: Graph, trust: np.ndarray) -> None:
     """`weights.TrustedLinks`: Metropolis weights, scaled by the sender's trust down to a floor."""
-    total, own = 0.0, 0
+    total, own = 0.0, graph.offsets[i]
     for k in range(graph.offsets[i], graph.offsets[i + 1]):
         j = graph.source[k]
         graph.weights[k] = 0.0

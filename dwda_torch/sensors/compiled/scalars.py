@@ -6,6 +6,8 @@ from .jit import compiled
 
 #: Stands in for zero under a division. Its square is still a normal number.
 TINY = 1e-100
+# Up to so many values, comparing all pairs beats a sort, whose branches cannot be predicted.
+_FEW = 16
 
 
 @compiled
@@ -23,7 +25,27 @@ def towards(old: float, new: float, rate: float) -> float:
 def quartiles(
     values: np.ndarray, weights: np.ndarray, order: np.ndarray
 ) -> tuple[float, float, float]:
-    """The weighted quartiles, by a Shell sort of the indices in `order`."""
+    """The least values at which the weights reach a quarter, half and three quarters of all."""
+    if len(values) > _FEW:
+        return _by_sorting(values, weights, order)
+    total, low, middle, high = 0.0, np.inf, np.inf, np.inf
+    for k in range(len(values)):
+        total += weights[k]
+    for k in range(len(values)):
+        value, reached = values[k], 0.0
+        for other in range(len(values)):
+            reached += weights[other] * (values[other] <= value)
+        low = min(low, value if reached >= 0.25 * total else np.inf)
+        middle = min(middle, value if reached >= 0.5 * total else np.inf)
+        high = min(high, value if reached >= 0.75 * total else np.inf)
+    return low, middle, high
+
+
+@compiled
+def _by_sorting(
+    values: np.ndarray, weights: np.ndarray, order: np.ndarray
+) -> tuple[float, float, float]:
+    """The same, by a Shell sort of the indices in `order`."""
     count, gap = len(values), 1
     for k in range(count):
         order[k] = k

@@ -81,7 +81,6 @@ class Moving(Judge):
             now=Reading.table(p),
             found=Found.table(p),
             rows=zeros(p, d + 1),
-            root=zeros(p, p),
             past=zeros(d, d + 1),
             fresh=zeros(d, d + 1),
             change=zeros(d, d + 1),

@@ -9,7 +9,7 @@ from ..compiled.algebra import Solver, add_up, equate, invert, whiten
 from ..compiled.jit import compiled
 from ..compiled.scalars import TINY, clamp, quartiles, towards
 from .constants import FLOOR, HEADROOM, MEMORY, WINDOW
-from .state import Channel, First, Heard, Report, Scratch, Sensor
+from .state import Channel, First, Heard, Report, Sensor
 
 
 @compiled
@@ -29,18 +29,18 @@ def refit(
     channels: np.ndarray,
     H: np.ndarray,
     correlation: np.ndarray,
-    scratch: Scratch,
+    rows: np.ndarray,
     solver: Solver | None,
 ) -> None:
     """Find the x that fits the readings, and the projection on what they see of it."""
     for c in range(len(channels)):
-        equate(scratch.rows[c], H[c], channels[c].value, 1.0)
-    whiten(scratch.rows, correlation, scratch.root)
-    if solver is None:
-        add_up(fit, 1.0, scratch.rows)
+        equate(rows[c], H[c], channels[c].value, 1.0)
+    whiten(rows, correlation, solver)
+    if solver is None or len(fit) == 1:
+        add_up(fit, 1.0, rows)
         fit[0, 0], fit[0, 1] = 1.0, fit[0, 1] / fit[0, 0]
     else:
-        invert(fit, scratch.rows)
+        invert(fit, rows)
     for a in range(len(fit)):
         fit[a, -1] = clamp(fit[a, -1], -1 / TINY, 1 / TINY)
 
@@ -88,14 +88,14 @@ def pass_on(
     x: np.ndarray,
     informed: np.ndarray,
     fit: np.ndarray,
-    scratch: Scratch,
+    heard: np.ndarray,
+    order: np.ndarray,
 ) -> None:
     """A relay reports the median of the sensors that it hears, or else its estimate.
 
     The median is for a scalar, and takes at least three sensors.
     """
-    heard, d = scratch.heard[0], len(x)
-    votes = distance = 0.0
+    d, votes, distance = len(x), 0.0, 0.0
     senders = sensors = known = 0
     for k in range(len(source)):
         report = first.reports[source[k]]
@@ -118,6 +118,6 @@ def pass_on(
     me.distance = distance / max(votes, TINY)
     if d == 1 and sensors > 2:
         heard = heard[:senders]
-        fit[0, 1] = quartiles(heard["value"], heard["vote"], scratch.order)[1]
-        me.distance = quartiles(heard["distance"], heard["vote"], scratch.order)[1]
+        fit[0, 1] = quartiles(heard["value"], heard["vote"], order)[1]
+        me.distance = quartiles(heard["distance"], heard["vote"], order)[1]
     me.standing, me.age, me.count = votes / senders, -1.0, min(me.count + 1, MEMORY)

@@ -18,8 +18,10 @@ from ..compiled.rounds import (
     Graph,
     Model,
     Results,
+    check,
     inform,
     note,
+    sizes,
     weigh,
 )
 from ..compiled.scalars import TINY, clamp
@@ -50,7 +52,13 @@ def run(
     scratch: Scratch,
 ) -> None:
     """Take the agents from `start` to `stop` through these phases, for each row of z."""
-    solver = scratch.solver
+    (H, correlation), rows, solver = model, scratch.rows, scratch.solver
+    p, d = sizes(model, latest, solver)
+    assert start >= 0 and z.shape[2] == state.channels.shape[1] == p and len(scratch.x) == d
+    assert len(scratch.told) == len(scratch.now) == len(scratch.found) == p
+    check(d, d + 1, (state.fits, state.sums, first.fits, first.past, second.fresh, second.change))
+    check(d, d + 1, (scratch.past, scratch.fresh, scratch.change))
+    check(p, d + 1, (rows,))
     for t in range(len(z)):
         for i in range(start, stop if phases & ANNOUNCE else start):
             me, channels = state.sensors[i], state.channels[i]
@@ -58,7 +66,7 @@ def run(
                 weigh(i, graph, latest.trust)
             present = take(channels, z[t, i])
             if present:
-                refit(state.fits[i], channels, model.H[i], model.correlation[i], scratch, solver)
+                refit(state.fits[i], channels, H[i], correlation[i], rows, solver)
             announce(me, channels, present, first.reports[i])
             assign(first.fits[i], 1.0, state.fits[i])
             assign(first.past[i], 1 - 1 / settings.memory, state.sums[i])
@@ -66,7 +74,7 @@ def run(
         for i in range(start, stop if phases & JUDGE else start):
             me, channels, x = state.sensors[i], state.channels[i], latest.estimates[i]
             low, high = graph.offsets[i], graph.offsets[i + 1]
-            own = _listen(i, x, graph, model.H[i], state, first, scratch, solver)
+            own = _listen(i, x, graph, H[i], state, first, scratch, solver)
             me.yardstick = 0.0
             for c in range(len(channels)):
                 channel, told, now = channels[c], scratch.told[c], scratch.now[c]
@@ -80,7 +88,8 @@ def run(
             verdict = second.verdicts[i]
             verdict.gain = judge(me, channels, scratch.now, scratch.told, scratch.found, settings)
             verdict.calm = me.calm
-            offer(me, i, channels, model.H[i], model.correlation[i], x, second, scratch)
+            fresh, change = second.fresh[i], second.change[i]
+            offer(me, channels, H[i], correlation[i], x, verdict.gain, fresh, change, rows, solver)
 
         for i in range(start, stop if phases & (ABSORB | CONCLUDE) else start):
             me, channels, x = state.sensors[i], state.channels[i], latest.estimates[i]
@@ -95,10 +104,10 @@ def run(
             if phases & SOLVE:
                 minimise(x, sums, solver)
             if phases & CONCLUDE:
-                note_offsets(me, channels, model.H[i], x, second.verdicts[i].gain, settings)
+                note_offsets(me, channels, H[i], x, second.verdicts[i].gain, settings)
                 if me.relay:
-                    up = graph.up[low:high]
-                    pass_on(me, i, source, up, first, x, informed, state.fits[i], scratch)
+                    up, fit, heard = graph.up[low:high], state.fits[i], scratch.heard[0]
+                    pass_on(me, i, source, up, first, x, informed, fit, heard, scratch.order)
                 latest.trust[i], latest.kind[i] = me.trusted, me.kind
                 note(i, latest, t, trace)
 
@@ -115,14 +124,10 @@ def _listen(
     solver: Solver | None,
 ) -> int:
     """Fill `heard` from the reports, and return the place of the agent's own."""
-    me, channels, low, high = (
-        state.sensors[i],
-        state.channels[i],
-        graph.offsets[i],
-        graph.offsets[i + 1],
-    )
+    me, channels = state.sensors[i], state.channels[i]
+    low, high = graph.offsets[i], graph.offsets[i + 1]
     source, up, own = graph.source[low:high], graph.up[low:high], 0
-    if solver is not None:
+    if solver is not None and len(x) > 1:
         project(me, i, H, x, state.sums[i], source, up, first, scratch, solver)
     for k in range(len(source)):
         j = source[k]
@@ -131,7 +136,7 @@ def _listen(
             own = k
         for c in range(len(channels)):
             word = scratch.heard[c, k]
-            if solver is None:  # A relay of a scalar listens as a sensor that reads x itself.
+            if len(x) == 1:  # A relay of a scalar listens as a sensor that reads x itself.
                 word.value, word.share = (1.0 if me.relay else H[c, 0]) * first.fits[j, 0, 1], 1.0
             hear(me, channels[c], report, up[k] and j != i, word)
             sent |= word.vote > 0

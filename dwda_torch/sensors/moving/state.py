@@ -183,9 +183,8 @@ class Scratch(NamedTuple):
     told: np.ndarray
     now: np.ndarray
     found: np.ndarray
-    #: [p, d + 1] and [p, p], for `whiten`.
+    #: The readings' equations [p, d + 1].
     rows: np.ndarray
-    root: np.ndarray
     #: Three sums, and an x.
     past: np.ndarray
     fresh: np.ndarray

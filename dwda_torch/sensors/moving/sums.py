@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..compiled.algebra import add, add_up, assign, clear, dot, equate, minimise, whiten
+from ..compiled.algebra import Solver, add, add_up, assign, clear, dot, equate, minimise, whiten
 from ..compiled.jit import compiled
 from ..compiled.scalars import TINY, clamp, towards
 from ..sums import INERTIA
@@ -13,24 +13,25 @@ from .state import First, Scratch, Second, Sensor, Settings
 @compiled
 def offer(
     me: Sensor,
-    i: int,
     channels: np.ndarray,
     H: np.ndarray,
     correlation: np.ndarray,
     x: np.ndarray,
-    second: Second,
-    scratch: Scratch,
+    gain: float,
+    fresh: np.ndarray,
+    change: np.ndarray,
+    rows: np.ndarray,
+    solver: Solver | None,
 ) -> None:
-    """Send the sums of the readings, and of their change that is not yet in x."""
-    gain, rows = second.verdicts[i].gain, scratch.rows
+    """Fill the sums of the readings, and of their change that is not yet in x."""
     for c in range(len(channels)):
         equate(rows[c], H[c], channels[c].value, 1.0)
-    whiten(rows, correlation, scratch.root)
-    add_up(second.fresh[i], gain, rows)
+    whiten(rows, correlation, solver)
+    add_up(fresh, gain, rows)
     for c in range(len(channels)):
         equate(rows[c], H[c], channels[c].value - channels[c].offset - dot(H[c], x), 1.0)
-    whiten(rows, correlation, scratch.root)
-    add_up(second.change[i], gain * me.offset_weight, rows)
+    whiten(rows, correlation, solver)
+    add_up(change, gain * me.offset_weight, rows)
 
 
 @compiled

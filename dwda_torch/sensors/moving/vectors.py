@@ -70,7 +70,7 @@ def _refine(
     solver: Solver,
 ) -> None:
     """Move x towards the fits, whose weights fall to zero far beyond the median misfit."""
-    d, (matrix, pull) = len(x), solver
+    d, matrix, pull = len(x), solver.matrix, solver.vector
     for k in range(len(source)):
         fit, square = fits[source[k]], 0.0
         for a in range(d):

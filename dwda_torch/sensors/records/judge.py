@@ -47,7 +47,6 @@ class Records(Judge):
             leverage=zeros(p),
             ballot=zeros(2, 4),
             rows=zeros(p, d + 1),
-            root=zeros(p, p),
             fresh=zeros(d, d + 1),
             solver=self.solver(),
         )

@@ -29,8 +29,10 @@ from ..compiled.rounds import (
     Graph,
     Model,
     Results,
+    check,
     inform,
     note,
+    sizes,
     weigh,
 )
 from .constants import FORGET
@@ -58,6 +60,14 @@ def run(
     scratch: Scratch,
 ) -> None:
     """Take the agents from `start` to `stop` through these phases, for each row of z."""
+    p, d = sizes(model, latest, scratch.solver)
+    assert start >= 0 and z.shape[2] == state.channels.shape[1] == p
+    assert state.medians.shape[1] == 4
+    check(d, d + 1, (state.mixed, state.sums, message.mixed, message.sums))
+    check(d, d + 1, (scratch.fresh,))
+    check(p, d + 1, (scratch.rows,))
+    check(2, 4, (state.tally, message.tally))
+    check(2, 4, (scratch.ballot,))
     for t in range(len(z)):
         for i in range(start, stop if phases & ANNOUNCE else start):
             if phases & WEIGH:
@@ -96,7 +106,7 @@ def _grow_older(me: Sensor, informed: np.ndarray) -> None:
 @compiled
 def _leverage(out: np.ndarray, H: np.ndarray, sums: np.ndarray, solver: Solver | None) -> None:
     """h' A^-1 h for each row h of H: large where the others hardly measure the same."""
-    if solver is None:
+    if solver is None or len(sums) == 1:
         for c in range(len(H)):
             out[c] = H[c, 0] ** 2 / sums[0, 0]
         return
@@ -131,7 +141,7 @@ def _judge(
         equate(scratch.rows[c], model.H[i, c], channel.average, np.sqrt(weight))
     if present:
         me.trust = lowest
-    whiten(scratch.rows, model.correlation[i], scratch.root)
+    whiten(scratch.rows, model.correlation[i], scratch.solver)
     add_up(scratch.fresh, 1.0, scratch.rows)
     return heaviest
 

@@ -82,9 +82,8 @@ class Scratch(NamedTuple):
     #: Each channel's leverage, and the tally of all their votes.
     leverage: np.ndarray
     ballot: np.ndarray
-    #: [p, d + 1] and [p, p], for `whiten`.
+    #: The readings' equations [p, d + 1].
     rows: np.ndarray
-    root: np.ndarray
     #: The sums of the sensor's own records.
     fresh: np.ndarray
     solver: Solver | None
