@@ -260,8 +260,11 @@ def test_two_lines_from_another_decade_are_not_run(path):
 
 def test_lines_that_are_sent_again_are_not_a_wrong_clock(path):
     minutes = [*range(20), *range(500, 520)]
-    times = pd.Timestamp("2024-03-20") + pd.to_timedelta([*minutes, *minutes, 520], "min")
-    assert follow_to_the_end(path, times, None, 9)[0] == [*range(40), 80]
+    lines = "".join(f"{m},{m}.5,1\n" for m in [*minutes, *minutes, 520])
+    log = Log(path, HEADER + lines)
+    with pytest.warns(UserWarning, match="late"):
+        log.batches += iter(lambda: log.live.read(0), None)
+    assert log.values[:, 0].tolist() == [m + 0.5 for m in [*minutes, 520]]
 
 
 @pytest.mark.parametrize("names", ["xab", "abx"])
@@ -298,3 +301,11 @@ def test_a_stream_that_starts_over_repeats_no_row(monkeypatch, shift, form, stop
             values += rows.values[:, 0].tolist() if rows else []
         state = live.state_dict()
     assert values == list(range(80))
+
+
+@pytest.mark.parametrize(("every", "names"), [(None, [""]), (None, "ab"), (1000, [""])])
+def test_a_board_that_reboots_counts_from_its_start_again(path, every, names):
+    millis = [50 + k % 2 + 1000 * second for k in range(3) for second in range(40)]
+    rows, said = follow_to_the_end(path, millis, every, 17, names)
+    assert rows == list(range(120))
+    assert said.count("goes back") == 2

@@ -116,6 +116,8 @@ def half_hours(count, start="2024-05-01 20:00"):
         (12, [7], "1D"),
         (60, [20, 21], "4000D"),
         (60, [30], "-9h"),
+        (30, range(12, 28), "40D"),
+        (30, [0], "400D"),
     ],
 )
 def test_a_time_out_of_step_is_named(save, count, wrong, shift):

@@ -13,7 +13,7 @@ _MOST_BACKS = 100
 
 
 def check_clock(part: Part, times: Times) -> None:
-    """Warn if a sensor's clock goes back and runs on from there, so that sorting mixes two runs."""
+    """Warn if sorting mixes two runs of a sensor's clock, or moves rows whose time is wrong."""
     order, bounds = np.arange(len(times.ticks)), np.zeros(0, int)
     if part.layout.sensor:
         sensors = part.sensors[:, 0].astype(np.min_scalar_type(len(part.names)))
@@ -64,23 +64,26 @@ def _first_fault(
         overlaps = ((low <= earlier) & (earlier <= high)).any()
         if overlaps or earlier.min() - high > 10 * usual:  # such as a restart at 1970
             remedy = "if the clock was reset, split the file there or correct the times"
-            return (
-                row,
-                f"{back}; {remedy}" + ", and if summer time ends there, pass --timezone" * local,
-            )
+            remedy += ", and if summer time ends there, pass --timezone" * local
+            return row, f"{back}; {remedy}"
     return None
 
 
 def _stray(ticks: np.ndarray, i: int, end: int, usual: float, telling: bool) -> int | None:
-    """The first of a few wrong times beside the step back from ``i``. The clock runs to ``end``."""
+    """The first of the wrong times on one side of the step back from ``i``, if it looks so."""
     ahead = int(np.append(ticks[i::-1] > ticks[i + 1], False).argmin())
     behind = int(np.count_nonzero(ticks[i + 1 : end + 1] < ticks[i]))
-    first, stop = (i + 1 - ahead, i + 1) if ahead < behind else (i + 1, i + 1 + behind)
-    count, size = stop - first, ticks[i] - ticks[i + 1]
-    # They stand where rows are due; or the date turns a row late; or no other time is near.
-    around = ticks[stop] - ticks[first - 1] if first > 0 and stop < len(ticks) else np.inf
-    due = telling and abs(around - (count + 1) * usual) < usual / 2
-    a_day_off = count == 1 and abs(size + usual - DAY) < usual / 2 < DAY / 8
-    low, high = np.quantile(ticks, [0.25, 0.75])
-    far = size > 10 * (high - low) > 0 and (stop < len(ticks) or count == 1)
-    return first if count and size > usual and (due or a_day_off or far) else None
+    size = ticks[i] - ticks[i + 1]
+    for count, first in sorted([(ahead, i + 1 - ahead), (behind, i + 1)]):
+        if count == 1 and abs(size + usual - DAY) < usual / 2 < DAY / 8:
+            return first  # the date turned a row late, or early
+        if not telling or size < 5 * usual:
+            continue
+        if first > 0 and first + count < len(ticks):
+            # They stand where rows are due, or the clock returns to near where it left.
+            around = ticks[first + count] - ticks[first - 1]
+            if abs(around - (count + 1) * usual) < usual / 2 or 0 <= 10 * around < size:
+                return first
+        elif count == 1 and size > 10 * usual * len(ticks):
+            return first
+    return None

@@ -13,14 +13,12 @@ import pyarrow as pa
 from ..tables.messages import warn
 from ..tables.names import key, merge_spellings
 from ..times.grid import MOST_EMPTY, Entries, Readings
-from .coverage import LEAP, Coverage
+from .coverage import LEAP, RETURN, Coverage
 from .feed import Skipped
 from .lines import Line, LineReader
 
 # The sensors of a long table are settled once one of them has reported this often.
 _ROUNDS = 3
-# How many times in a row show that the clock has gone back, and that these are no late lines.
-_RETURN = 10
 _MOST_ROWS, _MOST_STRANGERS = 8192, 1000
 _LATE = "is earlier than a row that has been run"
 
@@ -28,8 +26,9 @@ _LATE = "is earlier than a row that has been run"
 class Assembly:
     """Takes lines in the order in which they were written, and gives `Readings`.
 
-    A line is doubted if it leaps ahead, or goes back to a time that was passed over. The lines
-    after it then bear it out or vote it down. So a wrong clock makes no later line late.
+    A line is doubted if it leaps ahead, starts again, or goes back to a time that was passed over.
+    The lines after it then bear it out or vote it down, so that a wrong clock does not make them
+    all late.
 
     Args:
         name: The log's, for messages.
@@ -158,7 +157,10 @@ class Assembly:
 
     def _weigh(self, line: Line, reader: LineReader) -> None:
         leaps = line.tick - self._tick > LEAP * self._longest > 0
-        odd = leaps or self._covered.passed_over(line.place)
+        restarts = (
+            line.place < self._place and self._covered.restarts(line) and self.has(line, reader)
+        )
+        odd = leaps or restarts or self._covered.passed_over(line.place)
         if self._doubted and not (odd and self._sides_with_doubted(line)):
             self._against += 1
             if odd or self._against >= len(self._doubted):
@@ -168,7 +170,7 @@ class Assembly:
         self._doubted.append(line)
         # The longer the leap, the more times it takes: one for each factor of ten.
         leap = self._doubted[0].tick - self._tick
-        needed = 1 + max(int(math.log10(leap / self._longest)), 1) if leaps else _RETURN
+        needed = 1 + max(int(math.log10(leap / self._longest)), 1) if leaps else RETURN
         if len({doubted.tick for doubted in self._doubted}) >= needed:
             self._resolve(True, reader)
 
@@ -213,7 +215,7 @@ class Assembly:
         sender = _sender(line, reader)
         self._latest[sender] = max(line.tick, self._latest.get(sender, line.tick))
         self._tick, self._place = max(self._tick, line.tick), line.place
-        self._covered.add(line.place)
+        self._covered.note(line)
         self._pending.append(line)
 
     def _skip(self, cause: str, line: Line, problem: str) -> None:
