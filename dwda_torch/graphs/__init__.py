@@ -13,11 +13,12 @@ from .generators import (
     random_tree,
     star,
 )
-from .switching import LinkLoss, MovingNodes, Periodic
+from .switching import LinkLoss, MovingNodes, OnePartner, Periodic
 
 __all__ = [
     "LinkLoss",
     "MovingNodes",
+    "OnePartner",
     "Periodic",
     "as_edge_index",
     "complete",

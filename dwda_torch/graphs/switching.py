@@ -5,6 +5,7 @@ on the seed and t alone, so a resumed run and every process of a distributed one
 """
 
 from collections.abc import Callable
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -31,15 +32,21 @@ class LinkLoss:
     """Each link is down with probability `loss`, independently in every round.
 
     Args:
-        edge_index: The links that can be up. A duplicate takes its first copy's probability.
+        edge_index: The links that can be up, or a schedule such as `OnePartner` whose rounds
+            then lose theirs. A duplicate takes its first copy's probability.
         loss: One probability, or one for each column of `edge_index`.
         symmetric: Whether the two directions of a link share one draw. By default they do when
             the graph and its probabilities are symmetric, so an undirected graph stays undirected.
     """
 
+    _schedule: Schedule | None = None  # For pickles that lack it.
+
     def __init__(
         self, edge_index: Any, loss: Any, *, symmetric: bool | None = None, seed: int = 0
     ) -> None:
+        edge_index, self._schedule = unscheduled(edge_index)
+        if edge_index is None and self._schedule is not None:
+            raise ValueError("Expected a schedule that lists all its links as `possible`")
         whole = is_networkx(edge_index) or hasattr(edge_index, "edge_index")
         edges = as_edge_index(edge_index)[0] if whole else checked_edges(edge_index, None)
         chance = torch.as_tensor(loss, dtype=torch.float64).cpu().numpy()
@@ -71,7 +78,11 @@ class LinkLoss:
 
     def __call__(self, t: int) -> Tensor:
         draws = np.random.default_rng([self._seed, t]).random(len(self._draw))
-        return self._edges[:, torch.from_numpy(draws[self._draw] >= self._loss)]
+        edges = self._edges[:, torch.from_numpy(draws[self._draw] >= self._loss)]
+        if self._schedule is None or (planned := self._schedule(t)) is None:
+            return edges
+        planned = as_edge_index(planned)[0].to(edges)
+        return edges[:, torch.isin(edges[0] << 32 | edges[1], planned[0] << 32 | planned[1])]
 
 
 class Periodic:
@@ -89,6 +100,35 @@ class Periodic:
         order = torch.from_numpy(np.random.default_rng(seed).permutation(len(pairs)))
         turn = order.to(pair.device)[pair] % window
         self._parts = [edges[:, turn == k] for k in range(window)]
+
+    @property
+    def possible(self) -> Tensor:
+        """Every link that can be up."""
+        return torch.cat(self._parts, dim=1)
+
+    def __call__(self, t: int) -> Tensor:
+        return self._parts[t % len(self._parts)]
+
+
+class OnePartner:
+    """Each agent has at most one partner a round, and about log2(n) partners in turn.
+
+    If n is a power of two, agent i's partner in round t is i XOR 2^(t mod log2 n), and log2(n)
+    rounds give every agent the exact mean. Other n take the dimensions of a Knödel graph, in which
+    an even agent meets the odd one 2^(k + 1) - 1 places on. If n is odd, one sits each round out.
+    """
+
+    def __init__(self, n: int) -> None:
+        if isinstance(n, bool) or not isinstance(n, Integral) or n < 1:
+            raise ValueError(f"Expected a whole number of agents, at least 1 (got {n!r})")
+        agents, size = torch.arange(n), int(n + n % 2)
+        self._parts = []
+        for k in range(size.bit_length() - 1):
+            if size.bit_count() == 1:
+                partners = agents ^ 2**k
+            else:
+                partners = (agents + (1 - 2 * (agents % 2)) * (2 ** (k + 1) - 1)) % size
+            self._parts.append(torch.stack([partners, agents])[:, partners < n])
 
     @property
     def possible(self) -> Tensor:
