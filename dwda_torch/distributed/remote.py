@@ -4,6 +4,7 @@ import math
 import zlib
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Any, NoReturn
 
 import torch
@@ -14,8 +15,10 @@ from ..graphs.convert import as_edge_index, checked_edges
 from ..graphs.links import Links
 from ..graphs.switching import Schedule
 from ..network import Network, check_directions
+from ..network.compression import Cargo, Compression, Key, Packet
 from ..weights import Round, WeightRule
 from .rounds.cache import IndexCache
+from .rounds.compressed import PacketExchange
 from .rounds.exchange import Exchange
 from .rounds.messages import Blocks
 from .rounds.partition import Partition, Route
@@ -51,6 +54,11 @@ class RemoteNetwork(Network):
         self._exchange = Exchange(partition, self.synchronizer, rule, patience)
         self._own: Blocks = {}
 
+    def compress(self, bits: int) -> None:
+        super().compress(bits)
+        place = self._partition, self.synchronizer, self.rule, self._patience
+        self._exchange = PacketExchange(*place)
+
     def agree(self, settings: dict[str, Any]) -> None:
         if self._world.size == 1:
             return
@@ -62,6 +70,7 @@ class RemoteNetwork(Network):
             "graph of round 0": _described(first),
             "weight rule": self.rule.describe(),
             "max_wait": self._patience.max_wait,
+            "bits": self.compression and self.compression.bits,
             **settings,
         }
         for key, value in settings.items():
@@ -80,6 +89,8 @@ class RemoteNetwork(Network):
         return self._exchange.follow_up(rows)
 
     def mix(self, round: Round, name: str, discount: float = 1.0, recycle: bool = False) -> Tensor:
+        if self.compression is not None:
+            return super().mix(round, name, discount)
         received, own = round.received, self._own[name]
         rows = received.unjoined(name) if isinstance(received, Rows) else received[name]
         out = own if recycle and self._exchange.may_overwrite(own) else None
@@ -91,7 +102,9 @@ class RemoteNetwork(Network):
 
     def post(self, blocks: Callable[[], Blocks]) -> None:
         self._own = {}
-        if self._lagging and self._patience.max_wait is not None:
+        if isinstance(self._exchange, PacketExchange):
+            self._exchange.send_packets_early(self._scheduled, partial(self._draft, blocks))
+        elif self._lagging and self._patience.max_wait is not None:
             self._exchange.send_latest(self._planned, self._note, blocks())
         else:
             self._exchange.send_early(self._scheduled, blocks)
@@ -130,6 +143,14 @@ class RemoteNetwork(Network):
         self._planned, links, up = self._resolve(edge_index)
         return links, up
 
+    def _one_way(self) -> tuple[int, int] | None:
+        return self._home_route.whole.one_way(None)
+
+    def _draft(self, blocks: Callable[[], Blocks], keys: list[Key]) -> dict[Key, Packet]:
+        cargo = blocks()
+        assert self.compression is not None and isinstance(cargo, Cargo)
+        return self.compression.draft(cargo, keys, self.rounds)
+
     def _scheduled(self) -> Route | None:
         """The next round's links, if a schedule gives them."""
         if self.schedule is not None:
@@ -163,9 +184,20 @@ class RemoteNetwork(Network):
     ) -> tuple[Tensor, Mapping[str, Tensor]]:
         self._own, self._note = blocks, note
         delivered = self._exchange.deliver(round, note, blocks)
+        self._count_missed(round)
+        return delivered
+
+    def _deliver_packets(
+        self, round: Round, note: Tensor, cargo: Cargo, compression: Compression
+    ) -> Tensor:
+        assert isinstance(self._exchange, PacketExchange)
+        heard = self._exchange.deliver_packets(round, note, cargo, compression)
+        self._count_missed(round)
+        return heard
+
+    def _count_missed(self, round: Round) -> None:
         round.behind = self.synchronizer.round - self.rounds - 1
         self._lagging = round.behind > 0
-        return delivered
 
 
 def _described(route: Route) -> str:

@@ -32,6 +32,23 @@ def check_directions(rule: WeightRule, links: Links, up: Tensor | None) -> None:
         )
 
 
+def check_bits(bits: Any, rule: WeightRule, one_way: tuple[int, int] | None) -> None:
+    """Raise unless rows can travel in so many bits, given a link that has no opposite if any."""
+    if isinstance(bits, bool) or bits not in (1, 2):
+        raise ValueError(f"Expected bits to be 1, 2 or None (got {bits!r})")
+    if rule.conserves_mass or rule.screens:
+        needs = "hand on shares of whole rows" if rule.conserves_mass else "see whole rows"
+        raise ValueError(
+            f"{type(rule).__name__} must {needs}, and with bits only differences travel; "
+            "use Trust() or Metropolis(), or leave out bits"
+        )
+    if one_way:
+        raise ValueError(
+            f"With bits the two ends of a link keep a reference together, but link {one_way[0]} -> "
+            f"{one_way[1]} has no opposite; list both directions, or use graphs.OnePartner"
+        )
+
+
 def check_shape(rule: WeightRule, round: Round, weights: Tensor) -> None:
     """Raise unless there is one weight for each link."""
     if weights.shape != round.source.shape:

@@ -16,7 +16,8 @@ from ..graphs.matrix import product
 from ..graphs.switching import Schedule
 from ..weights import Round, WeightRule
 from . import running_sums
-from .checks import check_directions, check_shape, checked_losses, warn_of_bias
+from .checks import check_bits, check_directions, check_shape, checked_losses, warn_of_bias
+from .compression import Cargo, Compression
 
 Blocks = dict[str, Tensor]
 
@@ -34,6 +35,8 @@ class Network:
     schedule: Schedule | None = None
     #: Computes P y. The optimizer puts its `DualMixing` here, which wraps the same kernel.
     product: Callable[..., Tensor] = staticmethod(product)
+    #: The ends of the links, if rows travel in a few bits a parameter.
+    compression: Compression | None = None
     _warned = False
 
     def __init__(
@@ -57,6 +60,11 @@ class Network:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"_spare": {}, **state})
+
+    def compress(self, bits: int) -> None:
+        """Before the first round: blocks will come as a `Cargo`, and travel in packets."""
+        check_bits(bits, self.rule, self._one_way())
+        self.compression = Compression(int(bits))
 
     def agree(self, settings: dict[str, Any]) -> None:
         """Check that all processes run with these shapes and settings. One process does."""
@@ -88,7 +96,11 @@ class Network:
 
     def exchange(self, round: Round, note: Tensor, blocks: Blocks) -> None:
         """Send the announcement and the [n, width] blocks, and let the rule weigh the links."""
-        self.heard, round.received = self._deliver(round, note, blocks)
+        if self.compression is not None and isinstance(blocks, Cargo):
+            self.heard = self._deliver_packets(round, note, blocks, self.compression)
+            round.received = blocks
+        else:
+            self.heard, round.received = self._deliver(round, note, blocks)
         self.weights = weights = self.rule.weigh(round, self.heard)
         check_shape(self.rule, round, weights)
         self._warned = self._warned or warn_of_bias(self.rule, round, weights)
@@ -112,6 +124,9 @@ class Network:
         With `recycle` the caller gives up the block that it sent, whose memory then holds this
         result or the next one. On large blocks fresh memory costs more than the arithmetic.
         """
+        if self.compression is not None:
+            weights = self.weights_for(round, name, 1.0)
+            return self.compression.mix(round, name, weights, discount, self.product)
         rows, out = round.received[name], None
         if recycle and rows.size(0) == self.n and not self.rule.sends_blind:
             out, self._spare[name] = self._spare.get(name), rows
@@ -221,6 +236,10 @@ class Network:
         check_directions(self.rule, links, up)
         return links, up
 
+    def _one_way(self) -> tuple[int, int] | None:
+        """A link of the graph given at the start that has no opposite."""
+        return self.links.one_way(self.home)
+
     def _sending(self, round: Round) -> Tensor | None:
         """The links that a blind sender sends on; None for all."""
         return None if self.home is None or round.up is None else self.home | round.up
@@ -242,6 +261,14 @@ class Network:
         places = places if sending is None else places[sending]
         rows = round.links.sender[places]
         return running_sums.relay(round, note, blocks, places, rows, note[rows, 0])
+
+    def _deliver_packets(
+        self, round: Round, note: Tensor, cargo: Cargo, compression: Compression
+    ) -> Tensor:
+        """Let the links' ends write and read, and return the announcement."""
+        compression.write(round, cargo, round.number)
+        compression.read(round, cargo, {})
+        return note
 
     def _grow(self, links: Links) -> None:
         old = self.links

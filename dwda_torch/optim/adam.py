@@ -22,6 +22,10 @@ CUT = 10.0
 class Adam(Schedule):
     """With one agent, or with `local_moments`, each agent's direction is AdamW's."""
 
+    @property
+    def inertia(self) -> float:
+        return float(self.group["betas"][0])
+
     def prepare(self) -> dict[str, Tensor]:
         self.flat.buffer("exp_avg")
         s = self.flat.buffer("exp_avg_sq")
@@ -43,8 +47,10 @@ class Adam(Schedule):
             flat.rows["exp_avg_sq"].lerp_(torch.mul(g, g, out=work), _complement(beta2, part))
             seen2 = _complement(beta2, steps * heard)
         else:
-            before = max(state["step"] for state in flat.states) + exchange.rounds - 1
-            steps = flat.count("step", lambda step: step + exchange.rounds)
+            # A rank that skips rounds gets their gradients with its neighbours' s, but not in bits.
+            rounds = 1 if exchange.compressed else exchange.rounds
+            before = max(state["step"] for state in flat.states) + rounds - 1
+            steps = flat.count("step", lambda step: step + rounds)
             self._pool(g, part, exchange, seen=1 - beta2**before)
             seen2 = _complement(beta2, steps * torch.ones_like(part))
 

@@ -49,6 +49,7 @@ class Exchange:
         self._per_mass = None if mass is None else mass.reciprocal().unsqueeze(1)
         #: More than one for a process that catches up with its neighbours.
         self.rounds = 1 + round.behind
+        self.compressed = network.compression is not None
         #: Whether no agent has ever had a neighbour.
         self.alone = len(round.links) == round.links.n
 
@@ -82,11 +83,18 @@ class Exchange:
             return total.add_(rows, alpha=factor)
         return total.addcmul_(rows, scale, value=factor)
 
-    def add_step(self, y: Tensor, step: Term) -> None:
-        """`add` for the dual. The rule may ask how long the step was."""
+    def add_step(self, y: Tensor, step: Term, inertia: float) -> None:
+        """`add` for the dual. The rule may ask how long the step was.
+
+        With bits, the share `inertia` of it is kept as the lead of the next packets.
+        """
 
         def length() -> Tensor:
             return torch.linalg.vector_norm(self.add(torch.zeros_like(y), step), dim=1)
 
         self._network.rule.stepped(self._round, block(self._flat.index, "dual"), length)
         self.add(y, step)
+        if self.compressed and inertia:
+            rows, scale, factor = step
+            scale = factor * inertia * (1 if scale is None else scale)
+            torch.mul(rows, scale, out=self._flat.buffer("lead"))

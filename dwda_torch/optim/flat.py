@@ -8,6 +8,7 @@ A parameter's entry in `optimizer.state` holds views of its columns, and its own
     clock     t
     form      the schedule that gave these their meaning
     average   the running mean of the iterates, and `count`, how many it covers
+    lead      with `bits`, the part of the last step that momentum will repeat
     momentum_buffer, or exp_avg, exp_avg_sq and step, as in torch.optim
 """
 

@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from ..network import Network
+from ..network.compression import Cargo
 from ..network.finite import Guard
 from ..network.integrals import Integrals
+from ..network.traffic import traffic
 from ..weights import Round, WeightRule
 from . import options
 from .adam import MEAN_SQUARES
@@ -37,6 +39,9 @@ class _Entry(NamedTuple):
 class Groups:
     """What an optimizer keeps beside torch's `state` and `param_groups`."""
 
+    #: A tensor where counting would otherwise read the device.
+    bytes_sent: int | Tensor = 0
+
     def __init__(self, network: Network) -> None:
         self.network = network
         #: For each group that has stepped: its peak lr, its members, and AdaGrad's sum.
@@ -59,12 +64,14 @@ class Groups:
         entries = self._entries(groups, state)
         round = self._plan(entries, losses, edge_index)
         schedules = [self._schedule(entry, state) for entry in entries]
-        blocks = _blocks(schedules)
+        blocks = self._blocks(schedules)
         self._guard.silence(round)
         if self._check_rows and not network.remote:
             self._check_rows = self._guard.isolate(round, _positions(blocks))
 
-        network.exchange(round, network.announce(round), blocks)
+        note = network.announce(round)
+        network.exchange(round, note, blocks)
+        self.bytes_sent = self.bytes_sent + traffic(round, note, blocks, network.compression)
         share = self.share = _share(network.rule, round)
         integrals = None
         if any(entry.group["exact"] for entry in entries):
@@ -77,12 +84,12 @@ class Groups:
             g = round.flat[block(flat.index, "gradient")]
             update(schedule, exchange, g, None if share is None else share.unsqueeze(1))
             flat.publish(idle)
-        network.post(lambda: _blocks(schedules))
+        network.post(lambda: self._blocks(schedules))
         network.rule.finish(round, {block(e.flat.index, "gradient"): e.flat.x for e in entries})
 
     def initialise(self, groups: list[Options], state: dict[Tensor, State]) -> None:
         """Make the state that a first step would, and run no round."""
-        _blocks([self._schedule(entry, state) for entry in self._entries(groups, state)])
+        self._blocks([self._schedule(entry, state) for entry in self._entries(groups, state)])
 
     def check(self, group: Options) -> None:
         """Raise if a group's parameters or options do not suit this network."""
@@ -98,7 +105,7 @@ class Groups:
                     f"{list(param.shape)}); Agents(module, {n}) stacks an ordinary module"
                 )
         if group["exact"]:
-            _check_symmetric(self.network.rule)
+            _check_exact(self.network)
 
     def _entries(self, groups: list[Options], state: dict[Tensor, State]) -> list[_Entry]:
         entries = []
@@ -128,7 +135,7 @@ class Groups:
         round.parts = {name: entry.flat.parts for name, entry in zip(names, entries, strict=True)}
         round.number, round.first = self.network.rounds, self.network.first
         if any(entry.group["exact"] for entry in entries):
-            _check_symmetric(self.network.rule)
+            _check_exact(self.network)
             self.network.check_both_ways(round, "exact=True needs links that are up both ways")
         return round
 
@@ -140,9 +147,23 @@ class Groups:
             members = [flat.places, flat.widths]
             if tally.get("members", members) != members:
                 self.network.forget([block(flat.index, quantity) for quantity in _WIDE])
-            follow(flat, [state[p] for p in flat.params], group, unedited, self.network.remote)
+            # With bits, what travels must be the same in one process as in many.
+            apart = self.network.remote or self.network.compression is not None
+            follow(flat, [state[p] for p in flat.params], group, unedited, apart)
             tally["members"], self._flats[flat.index], self._check_rows = members, flat, True
         return SCHEDULES[group["schedule"]](group, tally, flat)
+
+    def _blocks(self, schedules: list[Schedule]) -> dict[str, Tensor]:
+        compression = self.network.compression
+        blocks = {} if compression is None else Cargo(compression.bits)
+        for schedule in schedules:
+            flat, others = schedule.flat, schedule.prepare()
+            blocks.update(sent(flat, others))
+            if isinstance(blocks, Cargo):
+                blocks.rare.update(block(flat.index, quantity) for quantity in others)
+                if schedule.inertia:
+                    blocks.leads[block(flat.index, "dual")] = flat.buffer("lead")
+        return blocks
 
     def _disband(self, new: Flat, state: dict[Tensor, State]) -> set[Tensor]:
         """Give up a group's old buffers, and return its parameters that nobody has edited."""
@@ -191,13 +212,6 @@ def _fits(flat: Flat, params: list[Tensor], group: Options, state: dict[Tensor, 
     )
 
 
-def _blocks(schedules: list[Schedule]) -> dict[str, Tensor]:
-    blocks: dict[str, Tensor] = {}
-    for schedule in schedules:
-        blocks.update(sent(schedule.flat, schedule.prepare()))
-    return blocks
-
-
 def _positions(blocks: dict[str, Tensor]) -> list[Tensor]:
     return [rows for name, rows in blocks.items() if not name.endswith("squares")]
 
@@ -216,7 +230,13 @@ def _check_finite(params: list[Tensor], rule: WeightRule) -> None:
         raise ValueError("Expected finite parameters (got NaN or infinity); reset them")
 
 
-def _check_symmetric(rule: WeightRule) -> None:
+def _check_exact(network: Network) -> None:
+    rule = network.rule
+    if network.compression is not None:
+        raise ValueError(
+            "exact=True sums the differences between neighbours' rows, and with bits would sum "
+            "their rounding errors too; leave out one of the two"
+        )
     if type(rule).symmetric is WeightRule.symmetric:
         raise ValueError(
             f"exact=True needs weights that are symmetric, which those of {rule!r} are not; "

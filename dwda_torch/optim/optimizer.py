@@ -38,7 +38,8 @@ class DWDA(Optimizer):
     `lr=k` and a zero start give the paper's method exactly.
 
     Args:
-        params: Tensors, named tensors or groups. A group may set every option but `weights`.
+        params: Tensors, named tensors or groups. A group may set every option but `weights`
+            and `bits`.
         graph: An `edge_index`, a PyG `Data`, a networkx graph, `distributed.Peers`, or a schedule
             such as `graphs.LinkLoss`: any function from the round's number to its links.
         lr: Scales the incoming gradient. Under "adagrad" it is the length of the first step.
@@ -59,6 +60,8 @@ class DWDA(Optimizer):
         exact: Adds an integrator to each link, so that agents whose data differ agree on the
             optimum even with a constant step. It needs `Trust` or `Metropolis` and two-way links,
             and costs one copy of an agent's parameters for each link.
+        bits: 1 or 2 send a row as a difference of so many bits a parameter, for slow links. It
+            needs two-way links, and costs one copy of an agent's parameters for each partner.
     """
 
     def __init__(
@@ -80,6 +83,7 @@ class DWDA(Optimizer):
         weight_decay: float = 0.0,
         maximize: bool = False,
         exact: bool = False,
+        bits: int | None = None,
     ) -> None:
         self._lr_given, self._averaged = lr is not _DEFAULT_LR, False
         self._betas = betas
@@ -111,6 +115,8 @@ class DWDA(Optimizer):
         rule = Trust() if weights is None else weights
         network = connect(graph, n, rule, first.device, sum_dtype(every))
         network.product = DualMixing().mix
+        if bits is not None:
+            network.compress(bits)
         self._groups = Groups(network)
         for group in self.param_groups:
             self._groups.check(group)
@@ -128,6 +134,8 @@ class DWDA(Optimizer):
         try:
             if "weights" in group:
                 raise ValueError("All groups share one weight rule; pass weights= to DWDA itself")
+            if "bits" in group:
+                raise ValueError("All groups share the links; pass bits= to DWDA itself")
             options.check(group)
             if hasattr(self, "_groups"):
                 self._groups.check(group)
@@ -186,6 +194,14 @@ class DWDA(Optimizer):
         """The part [n] of each agent's gradient that the last step used, in [0, 1]."""
         share = self._groups.share
         return torch.ones_like(self.trust) if share is None else share.clone()
+
+    @property
+    def bytes_sent(self) -> int:
+        """The size of all messages that this process's agents have sent, on each link once.
+
+        It is the same wherever the agents live. `Peers.bytes_sent` has what crossed processes.
+        """
+        return int(self._groups.bytes_sent)
 
     @contextmanager
     def averaged(self) -> Iterator[None]:

@@ -54,6 +54,8 @@ def save(optimizer: Optimizer, groups: Groups, torch_save: Callable[[], State]) 
             "tallies": groups.tallies,
             "share": groups.share,
             "network": groups.network.state_dict(),
+            "references": (compression := groups.network.compression) and compression.state_dict(),
+            "bytes_sent": int(groups.bytes_sent),
         }
         whole["dwda"] = copied(own)
         whole["dwda"]["centres"] = [
@@ -98,6 +100,9 @@ def load(
             if version == 2:
                 migration.from_format_2(network["per_agent"], network["per_link"])
             ready.update(state=state, network=network, tallies=tallies)
+            if (compression := groups.network.compression) is not None:
+                compression = compression.loaded(copied(own.get("references")))
+            ready.update(compression=compression, bytes_sent=int(own.get("bytes_sent", 0)))
             ready["share"] = copied(own.get("share"), groups.network.device)
         reserve_place(loaded)
         return {"state": {}, "param_groups": loaded}
@@ -106,6 +111,7 @@ def load(
         optimizer.state.update(ready["state"])
         groups.network.restore(ready["network"])
         groups.tallies, groups.share = ready["tallies"], ready["share"]
+        groups.network.compression, groups.bytes_sent = ready["compression"], ready["bytes_sent"]
 
     with (
         optimizer.register_load_state_dict_pre_hook(check),

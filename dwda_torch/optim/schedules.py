@@ -35,6 +35,11 @@ class Schedule:
         self.elapsed = min(1.0, 10 * self.lr / peak) if peak > 0 else 0.0
         self.discount = self.dual_discount = group["discount"] ** self.elapsed
 
+    @property
+    def inertia(self) -> float:
+        """The share of a step that the next one repeats, whatever its gradient."""
+        return float(self.group["momentum"])
+
     def prepare(self) -> dict[str, Tensor]:
         """Make the state that the round needs, and return what is mixed beside the dual."""
         if self.group["momentum"]:

@@ -24,7 +24,7 @@ def update(schedule: Schedule, exchange: Exchange, g: Tensor, share: Tensor | No
     # y_i = sum_j P_ij y_j + k g_i
     increment = schedule.increment(g, share, exchange)
     y = exchange.mix_dual(schedule.dual_discount)
-    exchange.add_step(y, increment)
+    exchange.add_step(y, increment, schedule.inertia)
     if group["weight_decay"]:
         exchange.add(y, schedule.decay(flat.parameters(), share, t))
 

@@ -32,6 +32,7 @@ _DESCRIPTIONS = {
     "Agents can agree on a wrong value, so a low curve does not mean a good one.",
     "distrusted": "How many agents have a trust below one half.",
     "loss": "The mean of the agents' own losses.",
+    "traffic": "The megabytes that an agent has sent so far, on average.",
     "regret/iterate": "The loss of an agent's decisions so far, less that of the best fixed "
     "decision in hindsight; the mean over agents. It flattens once they have learned.",
     "regret/average": "The regret of the running average of each agent's decisions.",
@@ -125,6 +126,8 @@ class Logger:
             curves["regret/iterate"] = regret.of_iterate[chosen].mean()
             curves["regret/average"] = regret.of_average[chosen].mean()
         curves["distrusted"] = (trust < 0.5).sum()
+        if not isinstance(learner, Estimator):
+            curves["traffic"] = torch.tensor(learner.bytes_sent / len(trust) / 1e6)
         self.scalars(step, curves, time=time)
         self._writer.shares({"weights": matrix.values(), "trust": trust}, step, time)
         self._last = step, time, matrix, trust

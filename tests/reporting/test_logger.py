@@ -23,6 +23,7 @@ def test_a_users_loop_reads_back(tmp_path, n):
     points = {tag: events.Scalars(tag)[0] for tag in events.Tags()["scalars"]}
     assert {point.step for point in points.values()} == {7}
     expected = {"disagreement": 1, "error": 2**0.5, "loss": 3, "distrusted": 0}
+    expected["traffic"] = 4e-6 * min(n - 1, 2)  # One float32 to each neighbour.
     assert {tag: point.value for tag, point in points.items()} == pytest.approx(expected)
     assert events.Histograms("weights")[0].histogram_value.sum == pytest.approx(n)
     picture = Image.open(io.BytesIO(events.Images("network")[0].encoded_image_string))

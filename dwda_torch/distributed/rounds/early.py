@@ -5,13 +5,13 @@ twice in a row, as the very same tensor, crosses the link once.
 """
 
 import threading
-from collections.abc import Callable, Hashable
 from weakref import WeakKeyDictionary, finalize, ref
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ...network.stamp import Stamp
 from ..transport.frames import Frame, Kind
 from ..transport.neighbour import Neighbour
 from .messages import Blocks, bulky, pack_bulk
@@ -32,23 +32,25 @@ class Early:
         self._neighbours, self._lend = neighbours, lend
         self._forecast = _Forecast()
         #: Whether any rows have been large enough to be worth sending early.
-        self._worthwhile = False
+        self.worthwhile = False
         #: The address of the memory that was lent last, and whether its frames have all gone.
         self._lent, self._returned = 0, threading.Event()
-        self._clear()
+        #: The bulks that left early, by their agents, and the blocks that they came from.
+        self._packed: dict[bytes, Tensor] = {}
+        self._stamp = Stamp([])
 
-    def next_route(self, scheduled: Callable[[], Route | None]) -> Route | None:
-        """The next round's links, if they can be foreseen and rows should leave on them now."""
-        return self._forecast.next(scheduled()) if self._worthwhile else None
+    def foresee(self, scheduled: Route | None) -> Route | None:
+        """The next round's links, if forecasts have been holding."""
+        return self._forecast.next(scheduled)
 
     def send(self, outgoing: dict[int, Outgoing], blocks: Blocks) -> None:
         """Send the bulks that the next round will have if the blocks stay as they are."""
-        self._clear()
-        # A tensor made in inference mode does not count the writes to it.
-        if any(block.is_inference() for block in blocks.values()):
-            return
-        self._blocks, self._stamp = list(blocks.values()), _stamp(blocks)
-        for rank, bulk in self._pack(outgoing, blocks, self._lend).items():
+        self._packed, self._stamp = {}, Stamp(blocks.values())
+        if self._stamp.holds(blocks.values()):
+            self.send_bulks(self._pack(outgoing, blocks, self._lend))
+
+    def send_bulks(self, bulks: dict[int, Tensor]) -> None:
+        for rank, bulk in bulks.items():
             self._neighbours[rank].send(Frame(Kind.EARLY, bulk=bulk))
 
     def observe(self, route: Route) -> None:
@@ -57,22 +59,16 @@ class Early:
 
     def bulks(self, outgoing: dict[int, Outgoing], blocks: Blocks) -> dict[int, Tensor]:
         """The bulk for each rank that has one in this round: the early one, if it still holds."""
-        if self._packed and self._stamp != _stamp(blocks):
-            self._clear()
+        if self._packed and not self._stamp.holds(blocks.values()):
+            self._packed = {}
         bulks = self._pack(outgoing, blocks, lend=False)
-        self._clear()
-        self._worthwhile |= bool(bulks)
+        self._packed, self._stamp = {}, Stamp([])
+        self.worthwhile |= bool(bulks)
         return bulks
 
     def is_free(self, block: Tensor, seconds: float) -> bool:
         """Whether no frame reads this block's memory, after waiting so long for that."""
         return block.data_ptr() != self._lent or self._returned.wait(seconds)
-
-    def _clear(self) -> None:
-        self._packed: dict[Hashable, Tensor] = {}
-        #: The blocks that those came from, held so that no other tensor can take their ids.
-        self._blocks: list[Tensor] = []
-        self._stamp: list[tuple[str, int, int]] = []
 
     def _pack(self, outgoing: dict[int, Outgoing], blocks: Blocks, lend: bool) -> dict[int, Tensor]:
         for rows, agents, *_ in outgoing.values():
@@ -93,11 +89,6 @@ class Early:
         return torch.from_numpy(lease)
 
 
-def _stamp(blocks: Blocks) -> list[tuple[str, int, int]]:
-    """It changes when a block is replaced or written to."""
-    return [(k, id(v), -1 if v.is_inference() else v._version) for k, v in blocks.items()]
-
-
 class _Forecast:
     """The next round's links: a schedule's, or else those that followed these the last time."""
 
@@ -115,7 +106,6 @@ class _Forecast:
         self._last, self._guess = route, None
 
     def next(self, scheduled: Route | None) -> Route | None:
-        """The next round's links, if forecasts have been holding."""
         self._guess = scheduled
         if scheduled is None and self._last is not None and self._last in self._after:
             self._guess = self._after[self._last]()

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...network import running_sums
 from ...weights import Round, WeightRule
-from ..transport.frames import Payload
+from ..transport.frames import SLACK, Payload
 from ..transport.world import Patience
 from .cache import IndexCache
 from .early import Early
@@ -26,13 +26,16 @@ from .synchronizer import Synchronizer
 class Exchange:
     """A round is `begin`, `deliver`, and perhaps `follow_up`; rows may then leave ahead of time."""
 
+    #: How long a rank that has missed many rounds waits for rows to take up.
+    REJOIN_ROUNDS = SLACK
+
     def __init__(
         self, partition: Partition, synchronizer: Synchronizer, rule: WeightRule, patience: Patience
     ) -> None:
         self._partition, self._synchronizer, self._rule = partition, synchronizer, rule
-        reuse = patience.max_wait is not None
+        self._patient = reuse = patience.max_wait is not None
         self._receiver = Receiver(partition, rule, reuse)
-        self._rejoin = Rejoin(partition, rule.screens)
+        self._rejoin = Rejoin(partition, rule.screens, self.REJOIN_ROUNDS)
         # Lent memory must be waited for, which only neighbours that keep in step deserve.
         self._early = Early(synchronizer.neighbours, lend=not (reuse or rule.screens))
         self._timeout = patience.timeout
@@ -79,10 +82,7 @@ class Exchange:
         sound = sound_rows(blocks)
         outcome = self._synchronizer.trade(self._payloads(note, blocks, sound is not None), limit)
         usable, others = self._receiver.read(outcome, self._heard, note, blocks)
-        lost = self._rejoin.take_up(outcome.missed, sound, blocks, usable, len(self._heard))
-        if lost is not None:  # Their gradients belong to the rows that are gone.
-            kept = ~lost.to(note.device)
-            round.active = kept if round.active is None else round.active & kept
+        self._replace_rows(round, outcome, sound, blocks, usable)
         self._link(round, outcome, usable)
         self._sent_in, self._link_rows = outcome.sent_in, None
         self._all_alive = self._synchronizer.neighbours.keys() <= outcome.answered | self._down
@@ -120,7 +120,7 @@ class Exchange:
         self, scheduled: Callable[[], Route | None], blocks: Callable[[], Blocks]
     ) -> None:
         """Send the next round's large rows now, if its links can be foreseen."""
-        if route := self._early.next_route(scheduled):
+        if self._early.worthwhile and (route := self._early.foresee(scheduled())):
             self._early.send(self._listeners(route, self._synchronizer.present(())), blocks())
 
     def send_latest(self, route: Route, note: Tensor, blocks: Blocks) -> None:
@@ -150,6 +150,21 @@ class Exchange:
                 numbers += out.links
             payloads[rank] = pack_body(head, numbers, out.rows, note, blocks), bulks.get(rank)
         return payloads
+
+    def _replace_rows(
+        self,
+        round: Round,
+        outcome: Outcome,
+        sound: Tensor | None,
+        blocks: Blocks,
+        donors: list[Message],
+    ) -> Tensor | None:
+        """Let the agents whose rows are of no use take up others, and return their mask."""
+        lost = self._rejoin.take_up(outcome.missed, sound, blocks, donors, len(self._heard))
+        if lost is not None:  # Their gradients belong to the rows that are gone.
+            kept = ~lost.to(round.source.device)
+            round.active = kept if round.active is None else round.active & kept
+        return lost
 
     def _link(self, round: Round, outcome: Outcome, usable: list[Message]) -> None:
         """Find each link's row. A link without one is down."""

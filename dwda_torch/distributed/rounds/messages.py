@@ -6,13 +6,14 @@ Large blocks make up a frame's bulk, which can leave early. All else is its body
 import math
 import struct
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ...network.compression import Cargo, Packet
 from ..transport.buffers import allocate
 
 Blocks = dict[str, Tensor]
@@ -37,9 +38,10 @@ class Head(NamedTuple):
     history: int = 0
     #: Whether the sender has found rows of its own that overflow.
     overflows: bool = False
-    #: For push-sum: the name and the sum of the sender's account, and the number of links.
+    #: For push-sum: the name and the sum of the sender's account.
     account: float = 0.0
     total: float = 0.0
+    #: The number of links that the message states.
     links: int = 0
 
 
@@ -51,13 +53,15 @@ class Message:
     round: int
     head: Head
     agents: np.ndarray
-    #: For push-sum, the links [2, k] that were each given a share.
+    #: The links [2, k] that were each given a share of push-sum's mass, or a packet.
     links: np.ndarray
     note: Tensor
     #: Empty if the sender has another layout than this rank.
     blocks: Blocks
     #: Which rows do not overflow; None if all.
     sound: Tensor | None = None
+    #: Under `bits`, these take the place of the blocks.
+    packets: list[Packet] = field(default_factory=list)
 
     def rows(self) -> Tensor:
         """The row of each link's sender."""
@@ -109,6 +113,11 @@ def unpack(
     large = _Cursor(memoryview(b"") if bulk is None else bulk.numpy().data)
     agents, links = small.numbers(head.rows), small.numbers(2 * head.links).reshape(2, -1)
     heard, found = small.tensor(head.rows, note).to(note.device), {}
+    if head.layout == layout(blocks) and isinstance(blocks, Cargo):
+        packets = None if bulk is None else Packet.split(bulk, blocks)
+        if packets is None or len(packets) != head.links:
+            raise MalformedError("lacks a packet for each link")
+        return Message(rank, round, head, agents, links, heard, {}, packets=packets)
     if head.layout == layout(blocks):
         for name, own in blocks.items():
             cursor = large if _is_bulky(head.rows, own) else small

@@ -87,7 +87,7 @@ class Receiver:
         ordered = len(agents) == 1 or (agents[1:] > agents[:-1]).all()
         if not (ordered and theirs.start <= agents[0] and agents[-1] < theirs.stop):
             raise MalformedError("names agents that are not its own")
-        if self._rule.conserves_mass:
+        if self._rule.conserves_mass or message.packets:
             senders, receivers = message.links
             known = np.isin(senders, agents) & (receivers >= ours.start) & (receivers < ours.stop)
             if not (len(known) and known.all()):

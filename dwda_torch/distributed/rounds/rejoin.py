@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from ...graphs.convert import listing
-from ..transport.frames import SLACK
 from ..transport.neighbour import log
 from .messages import Blocks, Message
 from .partition import Partition
@@ -18,10 +17,12 @@ class Rejoin:
 
     Args:
         wary: Whether a neighbour may lie. The state is then a median of all, not a mean of some.
+        rounds: How long to wait for rows to take up.
     """
 
-    def __init__(self, partition: Partition, wary: bool) -> None:
+    def __init__(self, partition: Partition, wary: bool, rounds: int) -> None:
         self._partition, self._wary, self._warned = partition, wary, False
+        self._rounds = rounds
         #: For how many more rounds this rank waits for rows to take up. It sends none meanwhile.
         self.pending = 0
 
@@ -40,7 +41,7 @@ class Rejoin:
             sound: Which of its rows do not overflow; None if all.
             sources: How many ranks this round listened to.
         """
-        self.pending = SLACK if missed else max(self.pending - 1, 0)
+        self.pending = self._rounds if missed else max(self.pending - 1, 0)
         if sound is not None:
             self._warn(sound)
         elif not self.pending:
