@@ -27,14 +27,20 @@ def compiled(function: Function) -> Function:
 
 
 def entry(function: FunctionType, arguments: tuple[Any, ...]) -> Callable[..., None]:
-    """`function` in machine code for arguments of these types, from the cache if it is there."""
+    """`function` in machine code for arguments of these types, from the cache if it is there.
+
+    Calls must keep to those types, with contiguous arrays. NUMBA_BOUNDSCHECK=1 checks that too.
+    """
     if vars(numba.config)["DISABLE_JIT"]:
         return function
-    return _entry(function, tuple(map(numba.typeof, arguments)))
+    types = tuple(map(numba.typeof, arguments))
+    dispatcher = _dispatcher(function, types)
+    # Numba's look at the arguments' types takes as long as a round of twenty sensors.
+    return dispatcher if vars(numba.config)["BOUNDSCHECK"] else dispatcher.get_overload(types)
 
 
 @cache
-def _entry(function: FunctionType, types: tuple[Any, ...]) -> Callable[..., None]:
+def _dispatcher(function: FunctionType, types: tuple[Any, ...]) -> Any:
     # The cache's files take the function's name. Numba itself would miss an edit to a callee, and
     # two processes that compile for different types could write to one file.
     named = FunctionType(function.__code__, function.__globals__)

@@ -65,7 +65,8 @@ class Judge:
         self._take(network.links)
         first = self._arguments(np.empty((0, n, p)), 0.0, self._no_trace, self._whole)
         run: FunctionType = type(self).run
-        self._run = entry(run, (0, 0, 0, *first, *self.messages, self._scratch[0]))
+        span = np.uint32(0), np.uint32(0)  # Unsigned, as in `_index`.
+        self._run = entry(run, (0, *span, *first, *self.messages, self._scratch[0]))
 
     def scratch(self, links: int) -> Any:
         """Room for one thread to work on an agent with up to this many links."""
@@ -157,7 +158,7 @@ class Judge:
     def _graph(self, round: Round) -> Graph:
         if round.up is None:
             return self._whole
-        return self._whole._replace(up=round.up.numpy(), degree=round.in_degree().numpy())
+        return self._whole._replace(up=array(round.up), degree=array(round.in_degree()))
 
     def _arguments(
         self, z: np.ndarray, eps: float, trace: Results, graph: Graph
@@ -217,8 +218,9 @@ class Judge:
         self._call(ANNOUNCE, self._arguments(z, eps, trace, graph), messages)
         network.exchange(round, note, {"rows": _packed(messages[0])})
         messages[0] = _unpacked(round.received["rows"], messages[0])
-        up = graph.up if round.up is None else round.up.numpy()
-        graph = graph._replace(source=_index(round.source), up=up, weights=array(network.weights))
+        up = graph.up if round.up is None else array(round.up)
+        weights = array(network.weights.double())
+        graph = graph._replace(source=_index(round.source), up=up, weights=weights)
         arguments = self._arguments(z, eps, trace, graph)
         if len(messages) > 1:
             self._call(JUDGE, arguments, messages)

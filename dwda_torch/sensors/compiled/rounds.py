@@ -67,13 +67,11 @@ def weigh(i: int, graph: Graph, trust: np.ndarray) -> None:
     total, own = 0.0, graph.offsets[i]
     for k in range(graph.offsets[i], graph.offsets[i + 1]):
         j = graph.source[k]
-        graph.weights[k] = 0.0
-        if j == i:
-            own = k
-        elif graph.up[k]:
-            kept = trust[j] * (1 - RELAY) + RELAY
-            graph.weights[k] = kept / max(graph.degree[j], graph.degree[i])
-            total += graph.weights[k]
+        # No branch on where the self-loop lies, which a processor cannot guess.
+        own = k if j == i else own
+        kept = (trust[j] * (1 - RELAY) + RELAY) * (graph.up[k] & (j != i))
+        graph.weights[k] = weight = kept / max(graph.degree[j], graph.degree[i])
+        total += weight
     graph.weights[own] = 1 - total
 
 

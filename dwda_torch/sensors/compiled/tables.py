@@ -1,10 +1,12 @@
 """Arrays of records, which compiled code reads and writes by attribute."""
 
+import math
+
 import numpy as np
 
 _TYPES = {float: np.float64, bool: np.bool_, int: np.int8}
-# Two threads that write to one cache line slow each other down.
-_PADDING = 128
+# The bytes in a cache line, or in the pair of them that a processor fetches.
+_LINE = 128
 
 
 class Record:
@@ -21,9 +23,9 @@ class Record:
 
 
 def zeros(*shape: int, dtype: np.dtype | type = float) -> np.ndarray:
-    """An array that shares no cache line with the next one."""
-    size = int(np.prod(shape))
-    return np.zeros(size + _PADDING // np.dtype(dtype).itemsize + 1, dtype)[:size].reshape(shape)
+    """An array on cache lines of its own: rows straddle fewer, and threads do not share them."""
+    memory = np.zeros(math.prod(shape) * np.dtype(dtype).itemsize + 2 * _LINE, np.uint8)
+    return np.ndarray(shape, dtype, memory.data, offset=-memory.ctypes.data % _LINE)
 
 
 def _dtype(record: type[Record]) -> np.dtype:

@@ -43,13 +43,7 @@ class Records(Judge):
 
     def scratch(self, links: int) -> Scratch:
         _, p, d = self.observation.H.shape
-        return Scratch(
-            leverage=zeros(p),
-            ballot=zeros(2, 4),
-            rows=zeros(p, d + 1),
-            fresh=zeros(d, d + 1),
-            solver=self.solver(),
-        )
+        return Scratch(zeros(p), zeros(p, d + 1), self.solver())
 
     def migrate(self, old: dict[str, Any], version: int) -> None:
         migration.fill(self, old, version)

@@ -20,8 +20,7 @@ def vote(tally: np.ndarray, medians: np.ndarray, column: int, value: float) -> N
     """Add a vote to a tally. Zero, NaN and infinity abstain."""
     if 0 < value < np.inf:
         log = np.log(value)
-        distance = abs(log - medians[column])
-        weight = 1 / distance if distance > TIE else 1 / TIE
+        weight = 1 / np.fmax(abs(log - medians[column]), TIE)
         tally[0, column] += weight * log
         tally[1, column] += weight
 
@@ -31,5 +30,7 @@ def count(me: Sensor, tally: np.ndarray, medians: np.ndarray) -> None:
     """Set the medians' logarithms, and the yardsticks. They are NaN until a vote has arrived."""
     for column in range(len(medians)):
         medians[column] = tally[0, column] / tally[1, column]
+    before = me.spread
     me.rounding, me.noise = np.exp(medians[ROUNDING]), np.exp(medians[NOISE])
     me.spread, me.error = np.exp(medians[SPREAD]), np.exp(medians[ERROR])
+    me.steadiness = np.fmin(np.minimum(before, me.spread) / np.maximum(before, me.spread), 1.0)

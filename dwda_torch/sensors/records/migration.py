@@ -24,7 +24,7 @@ def fill(judge: Judge, old: dict[str, Any], version: int) -> None:
         if "count" not in old["network"]["per_agent"]:  # It was saved before the first round.
             return
         was = _made_up(judge.observation, old)
-    for name in ("age", "weight", "upheaval"):
+    for name in ("age", "weight"):
         put(state.sensors[name], was[name][:, 0], name)
     for name in _CHANNEL.split():
         put(state.channels[name], was[name], name)
@@ -35,6 +35,7 @@ def fill(judge: Judge, old: dict[str, Any], version: int) -> None:
     put(state.tally, was["tally"].unflatten(1, (2, -1)), "tally")
     state.sensors["trust"] = judge.latest.trust
     judge.conclude()
+    put(state.sensors["steadiness"], was["upheaval"][:, 0].neg().exp(), "upheaval")
 
 
 def _made_up(observation: Observation, old: dict[str, Any]) -> dict[str, Tensor]:

@@ -36,7 +36,7 @@ from ..compiled.rounds import (
     weigh,
 )
 from .constants import FORGET
-from .medians import SPREAD, count
+from .medians import count
 from .state import Message, Scratch, Sensor, Settings, State
 from .verdicts import NONE, judge, name
 
@@ -61,38 +61,37 @@ def run(
 ) -> None:
     """Take the agents from `start` to `stop` through these phases, for each row of z."""
     p, d = sizes(model, latest, scratch.solver)
-    assert start >= 0 and z.shape[2] == state.channels.shape[1] == p
+    assert z.shape[2] == state.channels.shape[1] == p
     assert state.medians.shape[1] == 4
     check(d, d + 1, (state.mixed, state.sums, message.mixed, message.sums))
-    check(d, d + 1, (scratch.fresh,))
     check(p, d + 1, (scratch.rows,))
     check(2, 4, (state.tally, message.tally))
-    check(2, 4, (scratch.ballot,))
     for t in range(len(z)):
+        for i in range(start, stop if phases & WEIGH else start):
+            weigh(i, graph, latest.trust)
+
         for i in range(start, stop if phases & ANNOUNCE else start):
-            if phases & WEIGH:
-                weigh(i, graph, latest.trust)
             _grow_older(state.sensors[i], latest.informed[i])
             _leverage(scratch.leverage, model.H[i], state.sums[i], scratch.solver)
-            weight = _judge(i, z[t, i], eps, model, settings, state, scratch)
-            _offer(i, weight, graph.degree[i], state, message, scratch)
+            _judge(i, z[t, i], eps, model, settings, state, message, scratch)
+            _offer(i, graph.degree[i], state, message)
 
-        for i in range(start, stop if phases & (ABSORB | CONCLUDE) else start):
-            me, channels, x = state.sensors[i], state.channels[i], latest.estimates[i]
-            if phases & ABSORB:
-                _absorb(i, graph, state, message)
-                inform(latest.informed[i], state.sums[i])
+        for i in range(start, stop if phases & ABSORB else start):
+            _absorb(i, graph, state, message)
+            inform(latest.informed[i], state.sums[i])
             if phases & SOLVE:
-                minimise(x, state.sums[i], scratch.solver)
-            if phases & CONCLUDE:
-                count(me, state.tally[i], state.medians[i])
-                for c in range(len(channels)):
-                    channel = channels[c]
-                    known = channel.used and _known(model.H[i, c], latest.informed[i])
-                    channel.expected = dot(model.H[i, c], x) if known else np.nan
-                    latest.expected[i, c] = channel.expected * channel.deviation
-                latest.trust[i], latest.kind[i] = me.trust, name(me, channels, settings)
-                note(i, latest, t, trace)
+                minimise(latest.estimates[i], state.sums[i], scratch.solver)
+
+        for i in range(start, stop if phases & CONCLUDE else start):
+            me, channels, x = state.sensors[i], state.channels[i], latest.estimates[i]
+            count(me, state.tally[i], state.medians[i])
+            for c in range(len(channels)):
+                channel = channels[c]
+                known = channel.used and _known(model.H[i, c], latest.informed[i])
+                channel.expected = dot(model.H[i, c], x) if known else np.nan
+                latest.expected[i, c] = channel.expected * channel.deviation
+            latest.trust[i], latest.kind[i] = me.trust, name(me, channels, settings)
+            note(i, latest, t, trace)
 
 
 @compiled
@@ -126,10 +125,11 @@ def _judge(
     model: Model,
     settings: Settings,
     state: State,
+    message: Message,
     scratch: Scratch,
-) -> float:
-    """Set the trust, the `ballot`, and the `fresh` sums. Return the largest weight in those."""
-    me, medians, ballot = state.sensors[i], state.medians[i], scratch.ballot
+) -> None:
+    """Set the trust, and start the message with the sensor's own records and votes."""
+    me, medians, ballot = state.sensors[i], state.medians[i], message.tally[i]
     present, lowest, heaviest = False, 1.0, 0.0
     clear(ballot)
     for c in range(len(z)):
@@ -142,30 +142,28 @@ def _judge(
     if present:
         me.trust = lowest
     whiten(scratch.rows, model.correlation[i], scratch.solver)
-    add_up(scratch.fresh, 1.0, scratch.rows)
-    return heaviest
+    add_up(message.mixed[i], 1.0, scratch.rows)
+    message.weight[i] = heaviest
 
 
 @compiled
-def _offer(
-    i: int, weight: float, degree: float, state: State, message: Message, scratch: Scratch
-) -> None:
-    """Send running means that have taken in the sensor's own records and votes."""
+def _offer(i: int, degree: float, state: State, message: Message) -> None:
+    """Blend what the agent has heard so far into its message."""
     me = state.sensors[i]
     keep = max((me.age - FORGET) / me.age, _TRACE)
     # What a yardstick let in before it moved is void, and so are sums from a time or place with a
     # far tighter one: they would outweigh every new record.
-    kept = max(np.exp(-2 * me.upheaval) * keep, _TRACE)
+    kept = max(me.steadiness**2 * keep, _TRACE)
     kept = np.fmin(kept, me.noise / me.spread * me.age / me.weight)
-    message.weight[i] = kept * me.weight + (1 - kept) * weight
-    _blend(message.mixed[i], kept, state.mixed[i], 1 - kept, scratch.fresh)
+    message.weight[i] = kept * me.weight + (1 - kept) * message.weight[i]
+    _blend(message.mixed[i], kept, state.mixed[i], 1 - kept, message.mixed[i])
     # An agent's own record has not spread yet, and would tilt its estimate. A second running mean
     # takes that out.
     _blend(message.sums[i], kept, state.sums[i], 1 - kept, message.mixed[i])
     # Votes are averaged without regard to trust, or a minority once in power would stay there.
     # That counts a vote once for each link, which the division undoes.
     share = (1 - keep**2) / (degree * me.readings)
-    _blend(message.tally[i], keep**2, state.tally[i], share, scratch.ballot)
+    _blend(message.tally[i], keep**2, state.tally[i], share, message.tally[i])
 
 
 @compiled
@@ -181,9 +179,8 @@ def _absorb(i: int, graph: Graph, state: State, message: Message) -> None:
             me.weight += weight * message.weight[j]
             add(mixed, weight, message.mixed[j])
             add(sums, weight, message.sums[j])
-            add(tally, 1 / graph.degree[i], message.tally[j])
-    moved = abs(tally[0, SPREAD] / tally[1, SPREAD] - state.medians[i, SPREAD])
-    me.upheaval = np.fmax(moved, 0.0)
+            add(tally, 1.0, message.tally[j])
+    assign(tally, 1 / graph.degree[i], tally)
 
 
 @compiled

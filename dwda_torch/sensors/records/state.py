@@ -19,8 +19,8 @@ class Sensor(Record):
     trust: float = 1.0
     #: The mean weight of the records in its sums.
     weight: float
-    #: How far the spread moved in the last round, as a logarithm.
-    upheaval: float
+    #: The ratio of the spread to the one a round earlier, or its inverse if that is less.
+    steadiness: float = 1.0
 
     #: The yardsticks are the network's medians as this agent knows them, or NaN. All are squares:
     #: of half the step in which readings come;
@@ -79,13 +79,10 @@ class Message(NamedTuple):
 class Scratch(NamedTuple):
     """What lasts only while one sensor is at work."""
 
-    #: Each channel's leverage, and the tally of all their votes.
+    #: Each channel's leverage.
     leverage: np.ndarray
-    ballot: np.ndarray
     #: The readings' equations [p, d + 1].
     rows: np.ndarray
-    #: The sums of the sensor's own records.
-    fresh: np.ndarray
     solver: Solver | None
 
 

@@ -68,7 +68,6 @@ def judge(
     # faults that drag the estimate their way stand out only once it has swung back.
     doubt = np.fmax(misfit / np.maximum(error * SHOULDER**2, me.spread), 0.0)
     doubt = (doubt + loudness / SHOULDER**2) * settings.sensitivity**2
-    weight = 0.0 if frozen else weight * np.exp(-0.5 * doubt**2)
 
     # One change may be the jump of a sensor that has just broken, so a step takes two.
     step = channel.step / 4 if channel.changes >= 2 else np.nan
@@ -78,7 +77,7 @@ def judge(
     vote(ballot, medians, SPREAD, np.maximum(square / _MEDIAN_SQUARE, error))
     if not np.isnan(me.noise):
         vote(ballot, medians, ERROR, error)
-    return trust, weight
+    return trust, 0.0 if frozen else weight * np.exp(-0.5 * doubt**2)
 
 
 @compiled
