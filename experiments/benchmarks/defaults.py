@@ -1,4 +1,4 @@
-"""A step of `DWDA` with its defaults: beside the first release, the floor, and AdamW.
+"""A step of `DWDA` with its defaults: beside the last release, the floor, and AdamW.
 
 One thread; graphs are 4-regular and tensors float32.
 """
@@ -62,16 +62,16 @@ def main() -> None:
 
     with unpacked() as folder:
         builds = {"ours": DWDA, "released": imported(folder).DWDA}
-        cases: list[tuple[str, int, Any, float]] = [
-            ("50 agents, d = 1", 50, [(1,)], 2.5),
-            ("8 agents, 200 tensors", 8, MANY, 4),
+        cases: list[tuple[str, int, Any]] = [
+            ("50 agents, d = 1", 50, [(1,)]),
+            ("8 agents, 200 tensors", 8, MANY),
         ]
-        for name, n, shapes, least in cases:
+        for name, n, shapes in cases:
             works = {
                 k: stepping(partial(b, graph=regular(n)), n, shapes) for k, b in builds.items()
             }
             t = race(seconds, **works)
-            report(f"release / step, {name}", t["released"] / t["ours"], least=least)
+            report(f"release / step, {name}", t["released"] / t["ours"])
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Timing beside the first release, which needs a clone with its history."""
+"""Timing beside the last release, which needs a clone with its history."""
 
 import importlib.util
 import subprocess
@@ -11,7 +11,7 @@ from io import BytesIO
 from pathlib import Path
 from types import ModuleType
 
-RELEASE = "83f4fcfc630b94da7dbc30459ca4760a42232f16"
+RELEASE = "b7a534d77f3ef21d0fbc1ce68aab8e86e3c53c95"
 _NAME = "dwda_torch_released"
 
 
