@@ -1,7 +1,7 @@
 """The Python side of a judge: it holds the arrays, and calls the compiled round."""
 
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from itertools import pairwise
 from types import FunctionType
 from typing import Any, ClassVar
 
@@ -186,15 +186,18 @@ class Judge:
     def _in_threads(self, threads: int, arguments: tuple[Any, ...]) -> None:
         """Run one round. In a phase an agent writes only its own rows, so any split will do."""
         self._scratch += [self.scratch(self._most) for _ in range(threads - len(self._scratch))]
-        shares = np.linspace(0, len(self._links), threads + 1).astype(self._whole.offsets.dtype)
-        spans = list(pairwise(np.searchsorted(self._whole.offsets, shares).tolist()))
+        # More parts than threads, so that a core with other work holds nobody up.
+        shares = np.linspace(0, len(self._links), 4 * threads + 1).astype(self._whole.offsets.dtype)
+        ends = np.searchsorted(self._whole.offsets, shares).tolist()
 
-        def run(phases: int, k: int) -> None:
-            self._run(phases, *spans[k], *arguments, *self.messages, self._scratch[k])
+        def work(phases: int, parts: Iterator[int], scratch: Any) -> None:
+            for k in parts:
+                self._run(phases, ends[k], ends[k + 1], *arguments, *self.messages, scratch)
 
         def together(phases: int) -> None:
-            others = [pool.submit(run, phases, k) for k in range(1, threads)]
-            run(phases, 0)
+            parts = iter(range(len(ends) - 1))  # Each goes to one thread.
+            others = [pool.submit(work, phases, parts, own) for own in self._scratch[1:threads]]
+            work(phases, parts, self._scratch[0])
             for other in others:
                 other.result()
 
