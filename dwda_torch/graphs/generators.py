@@ -82,7 +82,9 @@ def random_regular(n: int, degree: int = 4, *, directed: bool = False, seed: int
         if directed and nx.is_connected(graph):
             # An Euler tour leaves each node as often as it enters.
             graph = nx.DiGraph(nx.eulerian_circuit(graph))
-        return as_edge_index(graph)[0]
+        edges = as_edge_index(graph)[0]
+        graph.clear()  # It refers to itself, and would hold a kilobyte an agent until collected.
+        return edges
 
     return _connected(draw, n, seed, "degree")
 
