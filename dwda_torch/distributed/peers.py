@@ -14,10 +14,13 @@ from ..graphs.links import Links
 from ..graphs.switching import MovingNodes, Schedule, unscheduled
 from ..network import Elsewhere, check_graph
 from ..weights import WeightRule
-from .remote import RemoteNetwork
+from .collectives.caller import Caller, checked_weight, connecting_links
+from .collectives.values import Target, Values
+from .remote import RemoteNetwork, described
 from .rounds.partition import Partition
 from .rounds.synchronizer import Synchronizer
 from .transport.neighbour import Neighbour, State
+from .transport.rendezvous import Rendezvous
 from .transport.world import Patience, World
 
 
@@ -79,6 +82,8 @@ class Peers(Elsewhere):
             )
         self._partition = Partition(total, self._world.rank, ranks)
         self._networks: list[RemoteNetwork] = []
+        self._synchronizers: list[Synchronizer] = []
+        self._caller = Caller(self._world, self._patience.timeout)
         self.rank: int = self._world.rank
         self.agents: range = self._partition.agents
 
@@ -90,12 +95,38 @@ class Peers(Elsewhere):
     @property
     def down(self) -> list[int]:
         """The neighbouring ranks that were dead or silent at the last round."""
-        return sorted({other.rank for other in self._neighbours() if other.state is State.DOWN})
+        used = [network.synchronizer for network in self._networks] or self._synchronizers
+        return sorted({other.rank for other in _neighbours(used) if other.state is State.DOWN})
 
     @property
     def bytes_sent(self) -> int:
         """All that this rank has sent so far, without gloo's and TCP's own headers."""
-        return sum(other.bytes_sent for other in self._neighbours())
+        return sum(other.bytes_sent for other in _neighbours(self._synchronizers))
+
+    def broadcast(self, module: Target) -> None:
+        """Give every rank the first live rank's values, in place. All ranks must call it.
+
+        A rank that joins a running job keeps its own, as the others are not in this call.
+
+        Args:
+            module: A module, with its buffers and frozen parameters; or a tensor, or several.
+                Of `Agents`, every agent takes the first one's values.
+        """
+        values = Values(module)
+        self._caller.broadcast(self._links(), values)
+
+    def average(self, module: Target, weight: float = 1) -> None:
+        """Give every rank the weighted mean over the live ranks, in place. All must call it.
+
+        It waits for ranks that are still stepping, and warns of those that it went on without.
+        Ranks that are connected end with the same bits, whoever dies meanwhile.
+
+        Args:
+            module: As in `broadcast`. What has no mean, such as a count, is taken as there.
+            weight: How much each agent of this rank counts, such as its number of samples.
+        """
+        values, weight = Values(module), checked_weight(weight)
+        self._caller.average(self._links(), values, weight)
 
     def close(self) -> None:
         """Tell the neighbours that this rank has finished, so that they do not wait for it."""
@@ -113,8 +144,7 @@ class Peers(Elsewhere):
             check_graph(self._edges, total, rule, Links.of(self._edges, total))
         place = self._edges, self._schedule, self._partition, self._world, self._patience
         network = RemoteNetwork(*place, rule, device, dtype)
-        # Unlike atexit, this also runs in a child of multiprocessing, and never in a forked copy.
-        Finalize(network, _close_at_last, (network.synchronizer,), exitpriority=0)
+        self._keep(network.synchronizer, network)
         self._networks.append(network)
         return network
 
@@ -122,14 +152,42 @@ class Peers(Elsewhere):
         return self
 
     def __exit__(self, _: object, error: BaseException | None, *__: object) -> None:
-        for network in self._networks:
-            network.synchronizer.close(failed=_is_failure(error))
+        for synchronizer in self._synchronizers:
+            synchronizer.close(failed=_is_failure(error))
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("Peers cannot be pickled or copied; build one in each process")
 
-    def _neighbours(self) -> list[Neighbour]:
-        return [other for each in self._networks for other in each.synchronizer.neighbours.values()]
+    def _keep(self, synchronizer: Synchronizer, owner: object) -> None:
+        # Unlike atexit, this also runs in a child of multiprocessing, and never in a forked copy.
+        Finalize(owner, _close_at_last, (synchronizer,), exitpriority=0)
+        self._synchronizers.append(synchronizer)
+
+    def _links(self) -> Synchronizer:
+        """The connections for a collective call: the last optimizer's, or else its own.
+
+        Its own stay open, as that is how a restarted rank learns that the job is running.
+        """
+        edges = self._edges
+        if self._schedule is not None and not self._told:
+            edges = connecting_links(self._schedule, self._partition)
+        route = self._partition.route(edges, edges)
+        if not self._synchronizers:
+            own = Synchronizer(self._patience, wary=False)
+            if self._world.size > 1:
+                shared = {"next call on Peers": "broadcast or average", "graph": described(route)}
+                own.start(Rendezvous(self._world, shared, self._patience, 0), route.ranks)
+            self._keep(own, self)
+        if (last := self._synchronizers[-1]).closed:
+            raise RuntimeError(
+                "These Peers are closed; call this before close(), in the with block"
+            )
+        last.present(route.ranks)
+        return last
+
+
+def _neighbours(synchronizers: list[Synchronizer]) -> list[Neighbour]:
+    return [other for each in synchronizers for other in each.neighbours.values()]
 
 
 def _seconds(name: str, value: float | timedelta) -> float:

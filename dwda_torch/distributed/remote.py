@@ -3,20 +3,22 @@
 import math
 import zlib
 from collections.abc import Callable, Mapping
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from functools import partial
 from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
 
-from ..checkpoint import FORMAT, require_same
+from ..checkpoint import FORMAT
 from ..graphs.convert import as_edge_index, checked_edges
 from ..graphs.links import Links
 from ..graphs.switching import Schedule
 from ..network import Network, check_directions
 from ..network.compression import Cargo, Compression, Key, Packet
 from ..weights import Round, WeightRule
+from .gauge import Gauge
+from .pitfalls import Pitfalls
 from .rounds.cache import IndexCache
 from .rounds.compressed import PacketExchange
 from .rounds.exchange import Exchange
@@ -53,6 +55,8 @@ class RemoteNetwork(Network):
         self.synchronizer = Synchronizer(patience, rule.screens)
         self._exchange = Exchange(partition, self.synchronizer, rule, patience)
         self._own: Blocks = {}
+        self.gauge = Gauge(self.synchronizer)
+        self._pitfalls = Pitfalls(self.synchronizer, world.rank, self.stacked)
 
     def compress(self, bits: int) -> None:
         super().compress(bits)
@@ -65,9 +69,10 @@ class RemoteNetwork(Network):
         home = self._home_route
         first = home if self.schedule is None else self._resolve(self.schedule(0))[0]
         shared = {
+            "next call on Peers": "building an optimizer or estimator",
             "number of ranks": self._world.size,
-            "graph": _described(home),
-            "graph of round 0": _described(first),
+            "graph": described(home),
+            "graph of round 0": described(first),
             "weight rule": self.rule.describe(),
             "max_wait": self._patience.max_wait,
             "bits": self.compression and self.compression.bits,
@@ -80,6 +85,9 @@ class RemoteNetwork(Network):
         limit = 0 if self.rule.screens else math.inf
         rendezvous = Rendezvous(self._world, shared, self._patience, limit)
         self.synchronizer.start(rendezvous, home.ranks | first.ranks)
+
+    def stepping(self, parameters: Callable[[], list[Tensor]]) -> AbstractContextManager[None]:
+        return self._pitfalls.around_round(parameters)
 
     def check_both_ways(self, round: Round, why: str) -> None:
         if link := self._planned.whole.one_way(None):
@@ -124,7 +132,12 @@ class RemoteNetwork(Network):
 
     def checked_state(self, saved: dict[str, Any], version: int = FORMAT) -> dict[str, Any]:
         saved = {"block": _span(0, saved["agents"], saved["agents"]), "pairing": {}, **saved}
-        require_same("rank's share", saved["block"], self.state_dict()["block"])
+        if saved["block"] != (own := _span(self.first, self.n, self._partition.total)):
+            raise ValueError(
+                f"The checkpoint has another rank's share: {saved['block']} there, {own} here. "
+                "Every rank must save and load a state of its own, with as many ranks as before. "
+                "Trainers save only rank 0's: use dwda_torch.integrations, or load just the model"
+            )
         return super().checked_state(saved, version)
 
     def restore(self, saved: dict[str, Any]) -> None:
@@ -200,7 +213,7 @@ class RemoteNetwork(Network):
         self._lagging = round.behind > 0
 
 
-def _described(route: Route) -> str:
+def described(route: Route) -> str:
     checksum = zlib.crc32(route.edges.contiguous().numpy().tobytes())
     return f"{route.total} agents and {route.edges.size(1)} links with checksum {checksum:08x}"
 

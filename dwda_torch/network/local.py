@@ -4,6 +4,7 @@ A caller runs `plan`, `announce`, `exchange`, and then `mix` for each block it s
 """
 
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -68,6 +69,10 @@ class Network:
 
     def agree(self, settings: dict[str, Any]) -> None:
         """Check that all processes run with these shapes and settings. One process does."""
+
+    def stepping(self, parameters: Callable[[], list[Tensor]]) -> AbstractContextManager[None]:
+        """Surrounds an optimizer's round, to warn of what can go wrong between processes."""
+        return nullcontext()
 
     def plan(
         self, edge_index: Any, flat: Blocks, losses: Any, active: Tensor | None = None

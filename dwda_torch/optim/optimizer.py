@@ -252,7 +252,8 @@ class DWDA(Optimizer):
             if not self.state and losses is None and edge_index is None and self._is_dry_run():
                 self._groups.initialise(self.param_groups, self.state)
             else:
-                self._groups.step(self.param_groups, self.state, losses, edge_index)
+                with self._network.stepping(self._parameters):
+                    self._groups.step(self.param_groups, self.state, losses, edge_index)
 
     def _is_dry_run(self) -> bool:
         """torch.distributed.checkpoint gets the state made by a step with zero lr and gradients."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import itertools
 import os
+import re
 import time
 from collections.abc import Mapping, Sequence
 from os import PathLike
@@ -12,6 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
 
 from ..sensors import Estimator
@@ -24,12 +26,17 @@ if TYPE_CHECKING:
 
     # These load PyG, which takes longer than the rest of `dwda estimate` on a small log.
     from ..analysis.regret import Regret
+    from ..distributed.gauge import Gauge
     from ..optim import DWDA
 
 _DESCRIPTIONS = {
     "error": "The root mean square distance of the agents' vectors from the truth.",
     "disagreement": "The root mean square distance of the agents' vectors from their mean. "
     "Agents can agree on a wrong value, so a low curve does not mean a good one.",
+    "neighbours/distance": "The root mean square distance from this rank's vector to those of its "
+    "neighbours that log the same step. For a long vector it is an estimate, to about 4%.",
+    "neighbours/down": "How many of this rank's neighbours are dead or silent.",
+    "down": "1 while that neighbour is dead or silent. Its curve starts when it first is.",
     "distrusted": "How many agents have a trust below one half.",
     "loss": "The mean of the agents' own losses.",
     "traffic": "The megabytes that an agent has sent so far, on average.",
@@ -64,6 +71,7 @@ class Logger:
     """Writes curves, histograms, pictures and settings. It sees all agents, as no agent does.
 
     Use it in a `with` block, or call `close`. Closing draws the network as it was last logged.
+    In a job of several ranks, each writes a run of its own, such as `folder`/rank1.
 
     Args:
         folder: Where the event file goes: a path, or a URL that `SummaryWriter` accepts. By
@@ -79,13 +87,18 @@ class Logger:
         resume_at: int | None = None,
         names: Sequence[str] | None = None,
     ) -> None:
+        rank = _rank()
         if folder is None:
-            folder = new_run_folder("runs", "run")
+            folder = new_run_folder("runs", "run" if rank is None else f"run-rank{rank}")
+        elif rank is not None and not re.search(rf"rank\W?_?0*{rank}\W*$", os.fspath(folder)):
+            folder = f"{os.fspath(folder).rstrip('/')}/rank{rank}"
         #: A `Path`, or the URL as it was given.
         self.folder: Any = os.fspath(folder) if _is_url(folder) else Path(folder)
         self._writer = Writer(str(self.folder), resume_at)
         self._names = names
         self._last: tuple[int, Time, Tensor, Tensor] | None = None
+        self._gauge: Gauge | None = None
+        self._once_down: set[int] = set()
         self.describe(_DESCRIPTIONS)
 
     def log(
@@ -108,6 +121,8 @@ class Logger:
             among: A boolean mask of the agents that the curves cover; all by default.
             time: As in `scalars`.
         """
+        while hasattr(learner, "optimizer"):  # As accelerate and Lightning wrap it.
+            learner = learner.optimizer
         matrix, trust = learner.mixing_matrix(), learner.trust
         if self._names is not None and len(self._names) != matrix.size(1):
             raise ValueError(
@@ -115,8 +130,12 @@ class Logger:
             )
         x = _vectors(learner, len(trust))
         chosen = slice(None) if among is None else among
+        curves, several_ranks = {}, matrix.size(0) < matrix.size(1)
+        if several_ranks:
+            self._neighbours(step, learner._network.gauge, x.mean(0), time)  # type: ignore[attr-defined]
         x = x[chosen]
-        curves = {"disagreement": (x - x.mean(0)).square().sum(1).mean().sqrt()}
+        if len(trust) > 1 or not several_ranks:
+            curves["disagreement"] = (x - x.mean(0)).square().sum(1).mean().sqrt()
         if truth is not None:
             error = x - torch.as_tensor(truth, dtype=x.dtype, device=x.device).flatten()
             curves["error"] = error.square().sum(1).mean().sqrt()
@@ -175,6 +194,7 @@ class Logger:
         """Draw the network and finish the file."""
         last, self._last = self._last, None
         try:
+            self._distances()
             if last is not None:
                 step, time, matrix, trust = last
                 if matrix.size(0) == matrix.size(1):  # One process of several knows only its rows.
@@ -188,6 +208,28 @@ class Logger:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def _neighbours(self, step: int, gauge: Gauge, vector: Tensor, time: Time) -> None:
+        self._distances()
+        self._gauge, down = gauge, gauge.down()
+        gauge.post(step, vector)
+        self._once_down |= down
+        each = {f"down/rank{rank}": rank in down for rank in self._once_down}
+        self.scalars(step, {"neighbours/down": len(down), **each}, time=time)
+
+    def _distances(self) -> None:
+        """Those of the last logged step, for which the neighbours' sketches have come by now."""
+        gauge, self._gauge = self._gauge, None
+        if gauge is not None and (distance := gauge.distance()) is not None:
+            self.scalars(gauge.step, {"neighbours/distance": distance})
+
+
+def _rank() -> int | None:
+    """This process's rank, if the job has several."""
+    if dist.is_available() and dist.is_initialized():
+        return dist.get_rank() if dist.get_world_size() > 1 else None
+    rank = os.environ.get("RANK", "")
+    return int(rank) if rank.isdecimal() and os.environ.get("WORLD_SIZE", "1") != "1" else None
 
 
 def _is_url(folder: str | PathLike[str]) -> bool:

@@ -39,11 +39,11 @@ class Synchronizer:
         self.closed = False
         self._timeout, self._max_wait, self._wary = patience.timeout, patience.max_wait, wary
         self._claims = Claims(self.neighbours, wary)
-        self._waiting = False
+        self._waiting = self._started = False
         self.reset(0)
 
     def start(self, rendezvous: Rendezvous, ranks: Collection[int]) -> None:
-        self._rendezvous = rendezvous
+        self._rendezvous, self._started = rendezvous, True
         self._open.append(self)
         try:
             rendezvous.start(ranks, self.neighbours)
@@ -56,7 +56,7 @@ class Synchronizer:
         #: The last round that the neighbours were sent.
         self.round, self._first = round, True
         for other in self.neighbours.values():
-            other.round = other.expected = round
+            other.round = other.expected = other.told = round
 
     def present(self, ranks: Iterable[int]) -> set[int]:
         """Add any new ones of these ranks, and return all neighbours that are not down."""
@@ -114,6 +114,21 @@ class Synchronizer:
         self._await(behind)
         return found
 
+    def stand_by(self, resting: Collection[int]) -> None:
+        """Keep all links alive outside a round, and answer the rounds of ranks that still step.
+
+        Args:
+            resting: The neighbours that are known to have stopped stepping too.
+        """
+        for each in list(self._open):
+            each._welcome()
+            for other in each._present():
+                if other.rank not in resting and other.inbox.newest() > other.told:
+                    each.round = max(each.round, other.inbox.newest())
+                    each._send_to(other, Kind.ROUND)
+                elif time.monotonic() - other.last_sent > each._timeout / 4:
+                    other.send(Frame(Kind.HEARTBEAT))
+
     def close(self, failed: bool = False) -> None:
         """Deliver what is still on its way, and disconnect. After an error, do not wait long."""
         if self.closed:
@@ -133,6 +148,16 @@ class Synchronizer:
             buffers.release()
 
     @property
+    def joined_late(self) -> bool:
+        """Whether the other ranks were running when this one started."""
+        return self._started and self._rendezvous.joined_late
+
+    @property
+    def has_traded(self) -> bool:
+        """Whether a round has run since the start or the last `reset`."""
+        return not self._first
+
+    @property
     def _in_a_hurry(self) -> bool:
         """Whether `max_wait` applies. The first round has no earlier rows to go on with."""
         return self._max_wait is not None and not self._first
@@ -147,6 +172,7 @@ class Synchronizer:
     def _send_to(self, other: Neighbour, kind: Kind, payload: Payload = (None, None)) -> None:
         if kind == Kind.ROUND and other.round < other.expected - SLACK:
             kind = Kind.REJOIN
+        other.told = self.round
         other.send(Frame(kind, self.round, self._clock, *payload))
 
     def _welcome(self) -> None:

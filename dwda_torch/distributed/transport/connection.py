@@ -40,7 +40,7 @@ activity = threading.Event()
 
 
 class Connection:
-    """Sends the frames of `outbox` in order, and sorts those that arrive into the two inboxes.
+    """Sends the frames of `outbox` in order, and sorts those that arrive into the inboxes.
 
     Args:
         limit: The most bytes that a frame may have. A larger one waits for `admit`.
@@ -59,6 +59,7 @@ class Connection:
         inbox: FrameQueue,
         follow_ups: FrameQueue,
         limit: float,
+        mail: dict[Kind, FrameQueue] | None = None,
     ) -> None:
         self.received = 0
         self.ended: str | None = None
@@ -66,6 +67,7 @@ class Connection:
         self.error: Exception | None = None
         self._pair, self._other = pair, 1 - pair.sending.rank()
         self._outbox, self._inbox, self._follow_ups = outbox, inbox, follow_ups
+        self._mail = mail or {}
         self._limit, self._wanted, self._admitted = limit, 0, threading.Condition()
         #: The last EARLY frame, until the one that it belongs to, and its unfinished receive.
         self._early: Frame | None = None
@@ -182,6 +184,8 @@ class Connection:
         self._finish()
         if frame.kind == Kind.FOLLOW_UP:
             self._follow_ups.put(frame._replace(bulk=None))
+        elif frame.kind in self._mail:
+            self._mail[frame.kind].put(frame._replace(bulk=None))
         elif frame.kind != Kind.HEARTBEAT:
             early, self._early = self._early, None
             if frame.early and early:

@@ -32,6 +32,14 @@ class Kind(IntEnum):
     HEARTBEAT = 5
     FINISHED = 6
     FAILED = 7
+    #: Part of no round: `round` is the number of a collective call, and `clock` its step.
+    LETTER = 8
+    #: Part of no round, and nobody waits for it. `clock` says what it is about.
+    POSTCARD = 9
+
+
+#: The kinds that have a queue of their own, and only a body.
+MAIL = Kind.LETTER, Kind.POSTCARD
 
 
 class Frame(NamedTuple):

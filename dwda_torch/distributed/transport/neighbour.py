@@ -59,6 +59,9 @@ class Neighbour:
         self.rank, self.handshake = handshake.other, handshake
         self.state = State.UP
         self.inbox, self.follow_ups, self._outbox = FrameQueue(), FrameQueue(), Outbox(newest_only)
+        self.letters, self.postcards = FrameQueue(), FrameQueue()
+        #: How often it has gone down or finished.
+        self.absences = 0
         #: The most bytes that one of its frames may have.
         self.limit = limit
         #: Whether there has ever been a connection.
@@ -69,6 +72,8 @@ class Neighbour:
         self.apart = 0
         #: The round of its last frame that was read, and the round that it should have reached.
         self.round = self.expected = 0
+        #: The round of the last frame that it was sent.
+        self.told = 0
         #: When it was last sent a frame, and when a long one was last seen to be arriving from it.
         self.last_sent, self.last_arriving = time.monotonic(), -math.inf
         self._silence = 0.0
@@ -107,7 +112,7 @@ class Neighbour:
         elif was_present and not self.present:
             level = logging.WARNING if self.state is State.DOWN else logging.INFO
             log.log(level, "Rank %d: rank %d %s; going on without it", *names, why)
-            self.apart = SLACK
+            self.apart, self.absences = SLACK, self.absences + 1
             if self._connection is None:
                 self._outbox, self.broken = self._outbox.successor(), True
         else:
@@ -180,14 +185,15 @@ class Neighbour:
         if self._connector is not threading.current_thread():
             self._connector.join(max(end - time.monotonic(), 0))
         self._connection = self._offer = None
-        self.inbox, self.follow_ups = FrameQueue(), FrameQueue()
+        self.inbox, self.follow_ups, self.letters = FrameQueue(), FrameQueue(), FrameQueue()
         self._outbox = self._outbox.successor()
 
     def _take_offer(self) -> None:
         if self._connection is not None or self._offer is None:
             return
         queues = self._outbox, self.inbox, self.follow_ups
-        self._connection = Connection(self._offer, *queues, self.limit)
+        mail = {Kind.LETTER: self.letters, Kind.POSTCARD: self.postcards}
+        self._connection = Connection(self._offer, *queues, self.limit, mail)
         self._offer, self._received, self.reached = None, 0, True
         if not self.present:  # If each side has given up on the other, one has to speak first.
             self._outbox.put(Frame(Kind.HEARTBEAT))

@@ -4,7 +4,7 @@ import threading
 
 from torch import Tensor
 
-from .frames import Frame, FrameQueue, Kind, wire_size
+from .frames import MAIL, Frame, FrameQueue, Kind, wire_size
 
 _ROUNDS = (Kind.ROUND, Kind.REJOIN, Kind.MERGED)
 _GOODBYES = (Kind.FINISHED, Kind.FAILED)
@@ -32,7 +32,9 @@ class Outbox(FrameQueue):
 
     def put(self, frame: Frame) -> None:
         with self._lock:
-            if frame.kind not in (Kind.HEARTBEAT, Kind.FOLLOW_UP):
+            if frame.kind == Kind.HEARTBEAT and self._frames:
+                return  # Behind a long frame they would pile up, and push out those that matter.
+            if frame.kind not in (Kind.HEARTBEAT, Kind.FOLLOW_UP, *MAIL):
                 frame = self._without_early_bulk(frame)
             if self._newest_only and frame.kind in _ROUNDS:
                 self._make_way(frame)

@@ -53,6 +53,8 @@ class Rendezvous:
         self._patience, self._limit = patience, limit
         self._seconds = max(START, patience.timeout, patience.start_wait or 0)
         self._ticket = 0
+        #: Whether the job was running when this rank came.
+        self.joined_late = False
 
     def start(self, ranks: Collection[int], neighbours: dict[int, Neighbour]) -> None:
         """Join the job and connect to these ranks, which are added to `neighbours`."""
@@ -60,6 +62,7 @@ class Rendezvous:
         check_interface()
         store = self._reach_store(end)
         verdict = self._barrier(store, ranks, end)
+        self.joined_late = verdict.absent is None
         try:
             if dispute := verdict.dispute or self._difference(store, verdict.rank):
                 raise ValueError(dispute)

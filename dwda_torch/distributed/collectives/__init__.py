@@ -1,0 +1,1 @@
+"""One model from all ranks, over the graph's links: `Peers.broadcast` and `Peers.average`."""
