@@ -208,7 +208,7 @@ def test_released_module_paths_resolve():
 
 def test_imports_point_one_way():
     order = "checkpoint graphs constraints weights network optim agents distributed sensors"
-    layers = [*order.split(), "analysis", "files", "reporting", "monitor", "cli"]
+    layers = [*order.split(), "analysis", "files", "reporting", "integrations", "monitor", "cli"]
     root, imports = Path(dwda_torch.__file__).parent, {}
     for path in root.glob("*/**/*.py"):
         parts = path.relative_to(root).with_suffix("").parts

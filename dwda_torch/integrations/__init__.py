@@ -1,0 +1,1 @@
+"""Lightning, Fabric and transformers on `Peers`. They need the `integrations` extra."""

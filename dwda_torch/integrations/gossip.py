@@ -1,0 +1,86 @@
+"""What the integrations share: the peers, the optimizer's options, and each rank's own file."""
+
+import inspect
+import os
+from collections.abc import Mapping
+from copy import copy
+from datetime import timedelta
+from typing import Any
+
+import torch.distributed as dist
+from fsspec.core import url_to_fs
+from torch import Tensor
+from torch.optim import Optimizer
+
+from ..distributed import Peers
+from ..graphs import OnePartner
+from ..optim import DWDA
+from .conversion import convert
+
+_OPTIONS = inspect.signature(DWDA).parameters.keys() - {"params", "graph"}
+
+
+class Gossip:
+    """Makes its `Peers` on first use, since a framework starts the ranks after it is set up.
+
+    Args:
+        keywords: Those that are options of `DWDA` are taken out of it.
+    """
+
+    def __init__(self, graph: Any, keywords: dict[str, Any]) -> None:
+        if isinstance(graph, Peers):
+            raise TypeError("Expected the graph itself (got Peers); the integration builds those")
+        self._graph = graph
+        self._peers: Peers | None = None
+        self._options = {key: keywords.pop(key) for key in list(keywords) if key in _OPTIONS}
+        #: That of the framework's process group, which a rank cannot outlive anyway.
+        self.timeout: timedelta = keywords.get("timeout") or timedelta(minutes=30)
+
+    @property
+    def peers(self) -> Peers:
+        if self._peers is None:
+            size = dist.get_world_size() if dist.is_initialized() else 1
+            peers = Peers(OnePartner(size) if self._graph is None else self._graph, self.timeout)
+            if peers._partition.total != size:
+                raise ValueError(
+                    f"Expected a graph with one agent for each of the {size} ranks (got "
+                    f"{peers._partition.total} agents); leave it out to get OnePartner({size})"
+                )
+            self._peers = peers
+        return self._peers
+
+    def convert(self, optimizer: Optimizer) -> None:
+        convert(optimizer, self.peers, self._options)
+
+    def averaged(self, state: Mapping[str, Any]) -> Any:
+        """A copy of a module's state dict, with the ranks' mean while they are connected."""
+        if self._peers is None:
+            return state
+        mean: Any = copy(state)  # It keeps the layers' versions, which are an attribute.
+        mean.update({k: v.to("cpu", copy=True) for k, v in state.items() if isinstance(v, Tensor)})
+        self._peers.average([value for value in mean.values() if isinstance(value, Tensor)])
+        return mean
+
+    def close(self) -> None:
+        peers, self._peers = self._peers, None
+        if peers is not None:
+            peers.close()
+
+
+def rank_file(checkpoint: str | os.PathLike[str], rank: int) -> str:
+    """Where a rank keeps what it needs to resume. No search for checkpoints finds this ending."""
+    path = os.path.realpath(checkpoint) if os.path.islink(checkpoint) else os.fspath(checkpoint)
+    return f"{path}.rank{rank}"
+
+
+def exists(path: str) -> bool:
+    """Of a local path, or of any URL that Lightning can save to."""
+    system, name = url_to_fs(path)
+    return system.exists(name)
+
+
+def cannot_resume(path: str) -> FileNotFoundError:
+    return FileNotFoundError(
+        f"Cannot resume without {path}: each rank needs the file that it saved, so run as many "
+        "ranks as before. To start afresh from the averaged model, load only its weights"
+    )

@@ -1,0 +1,65 @@
+"""A converted optimizer, in a world of one, against the one that it was."""
+
+from functools import partial
+
+import pytest
+import torch
+from torch.optim import SGD, Adam, AdamW, RMSprop, lr_scheduler
+
+from dwda_torch import DWDA, graphs
+from dwda_torch.distributed import Peers
+from dwda_torch.integrations.conversion import convert
+from tests.integrations.reference import flat, loss_of, network
+
+OPTIMIZERS = [
+    partial(AdamW, betas=(0.8, 0.9), eps=1e-3, weight_decay=0.1),
+    partial(Adam, weight_decay=0.1),
+    partial(SGD, momentum=0.9, nesterov=True, weight_decay=0.1),
+    partial(SGD, momentum=0.5, maximize=True, weight_decay=0.1),
+]
+
+
+def run(make, converted, closures):
+    net, steps = network(0), []
+    opt = make(
+        [{"params": net[1].parameters(), "weight_decay": 0}, {"params": net[3].parameters()}]
+    )
+    opt.register_step_post_hook(lambda *_: steps.append(None))
+    scheduler = lr_scheduler.OneCycleLR(opt, [0.01, 0.03], total_steps=20)
+    if converted:
+        convert(opt, Peers(graphs.cycle(1)), {})
+        assert type(opt) is DWDA
+
+    def closure():
+        opt.zero_grad()
+        loss_of(net, slice(None)).backward()
+
+    for _ in range(19):
+        opt.step(closure if closures else closure())
+        scheduler.step()
+    assert len(steps) == 19
+    return flat(net)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("closures", [False, True])
+@pytest.mark.parametrize("make", OPTIMIZERS)
+def test_it_takes_the_same_steps_under_a_scheduler_made_before(make, closures):
+    assert run(make, True, closures) == pytest.approx(run(make, False, closures), abs=1e-5)
+
+
+def test_what_has_no_counterpart_is_refused_and_left_as_it_is():
+    x = torch.zeros(1, 1, requires_grad=True)
+    x.grad, used = torch.ones(1, 1), Adam([x])
+    used.step()
+    cases = {
+        "RMSprop": RMSprop([x]),
+        "amsgrad": Adam([x], amsgrad=True),
+        "has state": used,
+        "a DWDA on Peers": DWDA([x], graphs.cycle(1)),
+    }
+    for words, opt in cases.items():
+        kind = type(opt)
+        with pytest.raises((TypeError, ValueError), match=words):
+            convert(opt, Peers(graphs.cycle(1)), {})
+        assert type(opt) is kind
