@@ -170,8 +170,8 @@ class Estimator:
     def state_dict(self) -> dict[str, Any]:
         """A snapshot in plain data, which `torch.load(weights_only=True)` reads."""
         own = {"kind": "Estimator", "format": FORMAT, **self._settings(), **self._model()}
-        own = copied({**own, "network": self._network.state_dict()}, self._observation.H.device)
-        return {**own, "state": self._mode.state_dict()}
+        own |= {"state": self._mode.state_dict(), "network": self._network.state_dict()}
+        return copied(own, self._observation.H.device)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Continue from a snapshot of an estimator that was built with the same arguments."""

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checkpoint import copied, require_same
+from ..checkpoint import require_same
 from ..constraints import Constraint, least_squares
 from ..network import Network
 from ..weights import Round
@@ -83,8 +83,8 @@ class Sums:
         return 1
 
     def state_dict(self) -> dict[str, Tensor]:
-        """A copy of the state."""
-        return copied(self.state)
+        """The state itself, not a copy."""
+        return self.state
 
     def load_state_dict(self, saved: dict[str, Any], network: dict[str, Any], version: int) -> None:
         """Fill new sums from the estimator's snapshot, and the network's checked part of it."""

@@ -118,12 +118,20 @@ class Judge:
         self._call(CONCLUDE, self._arguments(z, 0.0, self._no_trace, self._whole), self.messages)
 
     def state_dict(self) -> dict[str, Tensor]:
-        """A copy of the state, with a tensor for each field. The network has the trust."""
+        """The state, with a tensor for each field. The network has the trust."""
         return {name: torch.from_numpy(column.copy()) for name, column in self.columns().items()}
 
     def load_state_dict(self, saved: dict[str, Any], network: dict[str, Any], version: int) -> None:
         """Fill a new judge from the estimator's snapshot, and the network's checked part of it."""
-        self._follow(Links(network["links"], self._links.n, self._links.size))
+        keys, n, size = network["links"], self._links.n, self._links.size
+        if (
+            keys.dtype != torch.int64
+            or keys[0] < 0
+            or keys[-1] >= n * size
+            or keys.diff().le(0).any()
+        ):
+            raise IndexError("its links are out of order or of range")  # It reads as damage.
+        self._follow(Links(keys, n, size))
         if "trust" in network["per_agent"]:
             put(self.latest.trust, network["per_agent"]["trust"], "trust")
         if version < 3:
