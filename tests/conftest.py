@@ -1,3 +1,4 @@
+import itertools
 import os
 from pathlib import Path
 
@@ -18,3 +19,14 @@ def real_data():
     if not folder.is_dir():
         pytest.skip("set DWDA_DATA to a folder with intel_lab/ and topologies/")
     return folder
+
+
+@pytest.fixture(scope="session")
+def compiled():
+    """Fill Numba's cache, so that no other process compiles while a test waits or listens."""
+    import torch
+
+    from dwda_torch import Estimator, graphs
+
+    for memory, d in itertools.product((None, 10), (1, 2)):
+        Estimator(graphs.cycle(3), torch.ones(3, 1, d), memory=memory)

@@ -109,7 +109,7 @@ def every_case(board, rank):
 
 
 @pytest.fixture(scope="module")
-def ranks(tmp_path_factory):
+def ranks(tmp_path_factory, compiled):
     with Job(tmp_path_factory.mktemp("equality")) as job:
         results = job.run(RANKS, every_case)
         assert not any(job.warnings(rank) for rank in range(RANKS))

@@ -22,7 +22,7 @@ def on_a_rank(board, rank):
     return replayed(peers, list(peers.agents))
 
 
-def test_two_ranks_equal_one_process(tmp_path):
+def test_two_ranks_equal_one_process(tmp_path, compiled):
     with Job(tmp_path) as job:
         ranks = job.run(2, on_a_rank)
     expected = replayed(GRAPH, list(range(N)))
