@@ -18,7 +18,10 @@ from dwda_torch.files.live import LiveLog
 from tests.cli.logs import LONG, OUTPUTS, TABLES, long_lines, outputs, whole_run, wide_lines
 
 # The child touches only small tensors on one thread, so forking is safe and saves the imports.
-pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning"),
+    pytest.mark.usefixtures("compiled"),
+]
 
 
 class Follower:
