@@ -4,7 +4,6 @@ import math
 import zlib
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, suppress
-from functools import partial
 from typing import Any, NoReturn
 
 import torch
@@ -15,7 +14,7 @@ from ..graphs.convert import as_edge_index, checked_edges
 from ..graphs.links import Links
 from ..graphs.switching import Schedule
 from ..network import Network, check_directions
-from ..network.compression import Cargo, Compression, Key, Packet
+from ..network.compression import Cargo, Compression
 from ..weights import Round, WeightRule
 from .gauge import Gauge
 from .pitfalls import Pitfalls
@@ -111,7 +110,9 @@ class RemoteNetwork(Network):
     def post(self, blocks: Callable[[], Blocks]) -> None:
         self._own = {}
         if isinstance(self._exchange, PacketExchange):
-            self._exchange.send_packets_early(self._scheduled, partial(self._draft, blocks))
+            cargo, compression = blocks(), self.compression
+            assert isinstance(cargo, Cargo) and compression is not None
+            self._exchange.send_packets_early(self._scheduled(), cargo, compression, self.rounds)
         elif self._lagging and self._patience.max_wait is not None:
             self._exchange.send_latest(self._planned, self._note, blocks())
         else:
@@ -158,11 +159,6 @@ class RemoteNetwork(Network):
 
     def _one_way(self) -> tuple[int, int] | None:
         return self._home_route.whole.one_way(None)
-
-    def _draft(self, blocks: Callable[[], Blocks], keys: list[Key]) -> dict[Key, Packet]:
-        cargo = blocks()
-        assert self.compression is not None and isinstance(cargo, Cargo)
-        return self.compression.draft(cargo, keys, self.rounds)
 
     def _scheduled(self) -> Route | None:
         """The next round's links, if a schedule gives them."""

@@ -122,7 +122,7 @@ class OnePartner:
         if isinstance(n, bool) or not isinstance(n, Integral) or n < 1:
             raise ValueError(f"Expected a whole number of agents, at least 1 (got {n!r})")
         agents, size = torch.arange(n), int(n + n % 2)
-        self._parts = []
+        self._parts: list[Tensor] = []
         for k in range(size.bit_length() - 1):
             if size.bit_count() == 1:
                 partners = agents ^ 2**k

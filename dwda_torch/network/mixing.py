@@ -62,11 +62,11 @@ class DualMixing(MessagePassing):
         Rows that came in several messages may stay where they lie. Hooks then see y as a tuple.
         """
         # Module's own way of setting an attribute takes as long as a small product.
-        vars(self)["_out"] = out
+        self.__dict__["_out"] = out
         try:
             return self(y, matrix)
         finally:
-            vars(self)["_out"] = None
+            self.__dict__["_out"] = None
 
     def message(self, y_j: Tensor, edge_weight: OptTensor) -> Tensor:
         return y_j if edge_weight is None else edge_weight.view(-1, 1) * y_j

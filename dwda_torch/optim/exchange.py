@@ -96,5 +96,7 @@ class Exchange:
         self.add(y, step)
         if self.compressed and inertia:
             rows, scale, factor = step
-            scale = factor * inertia * (1 if scale is None else scale)
-            torch.mul(rows, scale, out=self._flat.buffer("lead"))
+            share = factor * inertia
+            torch.mul(
+                rows, share if scale is None else share * scale, out=self._flat.buffer("lead")
+            )

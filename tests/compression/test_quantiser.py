@@ -2,20 +2,18 @@ import numpy as np
 import pytest
 import torch
 
-from dwda_torch.network.compression.quantiser import decode, encode, padded
+from dwda_torch.network.compression.quantiser import decode, encode
 
 
 def encoded(row, bits):
-    values, part = padded(row)
-    part.copy_(row)
-    return encode(values, len(row), bits)
+    return encode(lambda columns: row[columns].clone(), len(row), bits)
 
 
 def through(row, bits):
-    return decode(*encoded(row, bits), bits, row)
+    return decode([(*encoded(row, bits), 1)], bits, row)
 
 
-@pytest.mark.parametrize("width", [1, 3, 64, 65, 1000])
+@pytest.mark.parametrize("width", [1, 3, 64, 65, 70_000])
 @pytest.mark.parametrize("bits", [1, 2, 8])
 def test_each_entry_goes_to_the_nearest_level_of_its_run(width, bits):
     row = torch.randn(width, generator=torch.Generator().manual_seed(width), dtype=torch.float64)
@@ -32,5 +30,7 @@ def test_the_size_the_units_and_the_precision(bits):
     row = torch.randn(6400, generator=torch.Generator().manual_seed(0))
     assert sum(part.nbytes for part in encoded(row, bits)) * 8 / 6400 == bits + 0.25
     assert torch.equal(through(row * 2.0**-40, bits), through(row, bits) * 2.0**-40)
-    assert torch.equal(decode(*encoded(row, bits), bits, row.double()), through(row, bits).double())
+    assert torch.equal(
+        decode([(*encoded(row, bits), 1)], bits, row.double()), through(row, bits).double()
+    )
     assert not through(torch.zeros(70), bits).any()

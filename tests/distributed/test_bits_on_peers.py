@@ -10,6 +10,7 @@ import torch
 
 from dwda_torch import DWDA, Metropolis, graphs
 from dwda_torch.distributed import Peers
+from dwda_torch.distributed.rounds import compressed
 from dwda_torch.distributed.transport.frames import Kind
 from tests.distributed.jobs import Job
 from tests.distributed.test_rounds import spy_on
@@ -47,6 +48,7 @@ def edited_run(name, place):
 
 
 def equality(board, rank):
+    compressed.BULKY = 200  # Some runs then write their packets in the thread, and some do not.
     return {name: edited_run(name, Peers) for name in EQUAL}
 
 
@@ -83,8 +85,8 @@ def a_slow_rank(board, rank):
     with Peers(PARTNERS, NEVER, max_wait=0.002) as peers:
         learner = Learner(peers, lr=0.03)
         while peers.rounds < 300:
-            # It steps once in five of rank 0's rounds, or after 0.1 s if that rank waits for it.
-            end = time.monotonic() + 0.1
+            # It steps once in five of rank 0's rounds, or after 0.5 s if that rank waits for it.
+            end = time.monotonic() + 0.5
             while rank == 3 and board.get("round", 0) < peers.rounds + 4 and time.monotonic() < end:
                 time.sleep(0.001)
             learner.until(peers.rounds + 1, pause=0.002)

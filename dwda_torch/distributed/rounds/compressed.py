@@ -1,7 +1,9 @@
 """A rank's part of a round under `bits`: a packet for each link takes the place of the rows."""
 
-from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
+from functools import cached_property
+from itertools import chain
 from operator import is_
 
 import numpy as np
@@ -12,7 +14,7 @@ from ...network.compression import Cargo, Compression, Key, Packet
 from ...weights import Round
 from ..transport.frames import SLACK, Payload
 from .exchange import Exchange
-from .messages import Head, Message, layout, pack_body
+from .messages import BULKY, Head, Message, layout, pack_body
 from .outcome import Outcome
 from .partition import Outgoing, Route
 from .receiver import sound_rows
@@ -23,8 +25,14 @@ class PacketExchange(Exchange):
 
     # That takes two meetings with the same partner.
     REJOIN_ROUNDS = 4 * SLACK
+    _writing: Future[None] | None = None
+
+    @cached_property
+    def _writer(self) -> ThreadPoolExecutor:
+        return ThreadPoolExecutor(1, "dwda-packets")
 
     def reset(self, histories: dict[int, int]) -> None:
+        self._finish_writing()
         super().reset(histories)
         #: The last bulk for each rank and its packets, as an early one must stay the same tensor.
         self._joined: dict[int, tuple[list[Packet], Tensor]] = {}
@@ -39,7 +47,7 @@ class PacketExchange(Exchange):
         useless = None if sound is None else ~sound
         mute = range(round.links.n) if self._rejoin.pending else _agents(useless)
         keys = self._keys(self._outgoing)
-        abroad = [key for each in keys.values() for key in each]
+        abroad = list(chain(*keys.values()))
         bulks = self._bulks(keys, compression.write(round, cargo, round.number, abroad, mute))
         self._joined = {}
         payloads = {
@@ -54,7 +62,7 @@ class PacketExchange(Exchange):
                 compression.fall_back(cargo, _agents(useless))
             compression.silence(range(round.links.n) if self._rejoin.pending else _agents(lost))
         self._link(round, outcome, usable)
-        arrived = {}
+        arrived: dict[Key, tuple[Packet, bool]] = {}
         for message in usable:
             repeated = any(message is old for old in self._before)
             ends = self._ends(message.links[::-1])
@@ -65,18 +73,37 @@ class PacketExchange(Exchange):
         return torch.cat([note, *(message.note for message in usable)])
 
     def begin(self, round: Round, route: Route, sending: Tensor | None) -> None:
+        self._finish_writing()
         super().begin(round, route, sending)
         #: The ends that listen to other ranks in this round.
         self._expected = {(i, j) for j, i in route.incoming.T.tolist() if j >= round.links.n}
 
     def send_packets_early(
-        self, scheduled: Callable[[], Route | None], draft: Callable[[list[Key]], dict[Key, Packet]]
+        self, scheduled: Route | None, cargo: Cargo, compression: Compression, number: int
     ) -> None:
-        """As `send_early`. Even small packets are worth it, as the links must be slow."""
-        if (route := self._early.foresee(scheduled())) and not self._rejoin.pending:
-            keys = self._keys(self._listeners(route, self._synchronizer.present(())))
-            packets = draft([key for each in keys.values() for key in each])
+        """As `send_early`. Even small packets are worth it, as the links must be slow.
+
+        Long ones are written by a thread, behind the next forward pass. Should their rows be
+        edited meanwhile, the round finds that out and writes them again.
+        """
+        if not (route := self._early.foresee(scheduled)) or self._rejoin.pending:
+            return
+        keys = self._keys(self._listeners(route, self._synchronizer.present(())))
+
+        def send() -> None:
+            packets = compression.draft(cargo, chain(*keys.values()), number)
             self._early.send_bulks(self._bulks(keys, packets))
+
+        if cargo.packet_size(whole=False) < BULKY:
+            send()
+        else:
+            self._writing = self._writer.submit(send)
+
+    def _finish_writing(self) -> None:
+        """Wait for that thread, before anything changes the rows, the ends or the links."""
+        writing, self._writing = self._writing, None
+        if writing is not None:
+            writing.result()
 
     def _listeners(self, route: Route, present: set[int]) -> dict[int, Outgoing]:
         return {rank: out for rank, out in route.outgoing.items() if rank in present}

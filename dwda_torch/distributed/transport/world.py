@@ -114,7 +114,7 @@ def _number(name: str) -> int:
 @cache
 def _serve(host: str, port: int) -> dist.Store:
     """Host the store until the process ends. A later init_process_group shares it."""
-    options = {"is_master": True, "wait_for_workers": False, "multi_tenant": True}
+    options: dict[str, Any] = {"is_master": True, "wait_for_workers": False, "multi_tenant": True}
     try:
         return dist.TCPStore(host, port, master_listen_fd=_listener(host, port), **options)
     except RuntimeError as error:

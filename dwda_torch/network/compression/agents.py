@@ -29,7 +29,15 @@ class Compression:
         self.bits, self.bytes_sent = bits, 0
         self.ends: dict[Key, End] = {}
         self._layout, self._warned = "", False
-        self._end_round()
+        #: Packets written ahead of their round, and what they were made from.
+        self._drafts: dict[Key, Packet] = {}
+        self._stamp: Stamp | None = None
+        #: This round's own packets, and the ends for which they are new.
+        self._packets: dict[Key, Packet] = {}
+        self._fresh: set[Key] = set()
+        #: The link of each packet that could be read, and for each block a row for each of those.
+        self._heard: list[tuple[int, Packet]] = []
+        self._pulls: dict[str, list[Tensor]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_drafts": {}, "_stamp": None, "_heard": [], "_pulls": {}}
@@ -112,7 +120,7 @@ class Compression:
             for name in cargo.quantised
         }
         self._age(round, late)
-        self._end_round()
+        self._drafts, self._stamp, self._packets = {}, None, {}
         self._heard, self._pulls = [(place, theirs) for place, _, theirs in heard], pulls
 
     def mix(
@@ -169,13 +177,12 @@ class Compression:
 
     def _pull(self, cargo: Cargo, name: str, key: Key, theirs: Packet) -> Tensor:
         """How far the partner's row is from the agent's own."""
-        own, pull = self._packets[key], theirs.decode(cargo, name)
+        own = self._packets[key]
         if key in self._fresh and own.tag == theirs.tag:
             # Both ends then move by the same amount, and their rounding errors mostly cancel.
-            return pull.sub_(own.decode(cargo, name))
-        origin = self.ends[key].reference.get(name)
-        origin = None if origin is None else origin.to(pull)
-        return pull.sub_(cargo.ahead(name, key[0], origin, out=torch.empty_like(pull)))
+            return theirs.decode(cargo, name, own, -1)
+        pull, origin = theirs.decode(cargo, name), self.ends[key].reference.get(name)
+        return pull.sub_(cargo.ahead(name, key[0], origin, slice(None)))
 
     def _age(self, round: Round, late: Collection[Key]) -> None:
         for key, end in list(self.ends.items()):
@@ -200,16 +207,6 @@ class Compression:
             RuntimeWarning,
             stacklevel=2,
         )
-
-    def _end_round(self) -> None:
-        self._drafts: dict[Key, Packet] = {}
-        self._stamp: Stamp | None = None
-        #: This round's own packets, and the ends for which they are new.
-        self._packets: dict[Key, Packet] = {}
-        self._fresh: set[Key] = set()
-        #: The link of each packet that could be read, and for each block a row for each of those.
-        self._heard: list[tuple[int, Packet]] = []
-        self._pulls: dict[str, list[Tensor]] = {}
 
 
 def _listening(round: Round) -> dict[int, Key]:

@@ -107,8 +107,7 @@ class End:
         if self.pair is None:
             return rows
         for name in cargo.quantised:
-            own, theirs = (packet.decode(cargo, name) for packet in self.pair)
-            total = own.add_(theirs)
+            total = self.pair[0].decode(cargo, name, self.pair[1])
             if name in rows:
                 rows[name] = torch.add(rows[name], total, alpha=0.5, out=total)
             else:

@@ -3,7 +3,7 @@
 import struct
 import zlib
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -33,11 +33,11 @@ class Cargo(dict[str, Tensor]):
     def quantised(self) -> list[str]:
         return [name for name in self if name not in self.rare]
 
-    def ahead(self, name: str, agent: int, origin: Tensor | None, out: Tensor) -> Tensor:
-        """Where an agent's row will be when its packet is used, seen from an origin."""
-        row = self[name][agent]
-        row = out.copy_(row) if origin is None else torch.sub(row, origin, out=out)
-        return row.add_(self.leads[name][agent]) if name in self.leads else row
+    def ahead(self, name: str, agent: int, origin: Tensor | None, columns: slice) -> Tensor:
+        """Where an agent's row will be when its packet is used, from an origin, as a new tensor."""
+        row = self[name][agent, columns]
+        row = row.clone() if origin is None else row - origin[columns].to(row)
+        return row.add_(self.leads[name][agent, columns]) if name in self.leads else row
 
     def window(self, name: str, round: int) -> slice:
         """The columns of a rare block that travel in this round."""
@@ -99,9 +99,9 @@ class Packet:
                 most = torch.finfo(values.dtype).max
                 values.copy_(cargo[name][agent, cargo.window(name, round)].clamp_max(most))
             else:
-                runs, row = quantiser.padded(cargo[name])
-                cargo.ahead(name, agent, reference.get(name), out=row)
-                spacing, packed = quantiser.encode(runs, row.size(0), cargo.bits_of(not reference))
+                row = partial(cargo.ahead, name, agent, reference.get(name))
+                bits = cargo.bits_of(not reference)
+                spacing, packed = quantiser.encode(row, cargo[name].size(1), bits)
                 values.copy_(spacing)
                 codes[0].copy_(packed)
             if not values.isfinite().all():  # It would ruin the reference for good.
@@ -128,12 +128,21 @@ class Packet:
     def checksum(self) -> int:
         return zlib.crc32(self.data.numpy().data)
 
-    def decode(self, cargo: Cargo, name: str) -> Tensor:
-        """q of a quantised block, as a new tensor, or the window of a rare one."""
-        values, *codes = self._vectors(cargo)[name]
+    def decode(
+        self, cargo: Cargo, name: str, other: "Packet | None" = None, sign: int = 1
+    ) -> Tensor:
+        """The window of a rare block, or else q as a new tensor, plus sign * q of another packet.
+
+        That one must have the same tag.
+        """
         if name in cargo.rare:
-            return values.to(cargo[name])
-        return quantiser.decode(values, codes[0], cargo.bits_of(self.tag == 0), cargo[name])
+            return self._vectors(cargo)[name][0].to(cargo[name])
+        terms = []
+        for packet, factor in ((self, 1), (other, sign)):
+            if packet is not None:
+                spacing, packed = packet._vectors(cargo)[name]
+                terms.append((spacing, packed, factor))
+        return quantiser.decode(terms, cargo.bits_of(self.tag == 0), cargo[name])
 
     def _vectors(self, cargo: Cargo) -> dict[str, list[Tensor]]:
         if not self._views:
