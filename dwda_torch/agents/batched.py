@@ -54,20 +54,22 @@ class Unbatchable(Exception):
     """The attempt has been undone, and the agents must run one by one."""
 
 
-def run_batched(stack: nn.Module, n: int, inputs: Any, first: bool) -> Any:
-    """The stacked output for the marked `(args, kwargs)`.
+class NotTried(Unbatchable):
+    """So they must for now, because of a hook, autocast or the like. Finding out cost nothing."""
 
-    One draw from Python's or NumPy's generator would serve all agents. Their state is slow to
-    read, so only the `first` attempt looks for that.
-    """
+
+def run_batched(stack: nn.Module, n: int, inputs: Any) -> Any:
+    """The stacked output for the marked `(args, kwargs)`."""
+    if _is_autocast():
+        raise NotTried
     parameters, buffers = tensors_of(stack)
     tensors = parameters + buffers
 
     def call(rows: tuple[Tensor, ...], inputs: Any) -> Any:
         replica = Replica(stack, dict(zip(map(id, tensors), rows, strict=True)), None)
         if not replica.uniform:
-            raise Unbatchable
-        with _undrawn() if first else contextlib.nullcontext(), watch:
+            raise NotTried
+        with _undrawn(), watch:
             output = replica.module(*inputs[0], **inputs[1])
         if any(replica.changes()) or any(replica.registered("_parameters", "_buffers", "_modules")):
             raise Unbatchable
@@ -116,23 +118,32 @@ def _attempt(
     except Exception as error:  # If it is the module's own, running one by one raises it again.
         watch.undo()
         torch.set_rng_state(seed)
-        raise Unbatchable from error
+        raise (NotTried if isinstance(error, NotTried) else Unbatchable) from error
     return _filled(output, results)
 
 
 @contextlib.contextmanager
 def _undrawn() -> Iterator[None]:
-    def states() -> tuple[Any, Any]:
-        return random.getstate(), np.random.get_state()
-
-    before = states()
+    """One draw from Python's or NumPy's generator would serve all agents."""
+    python, numpy = random.getstate(), np.random.get_state()
     try:
         yield
     finally:
-        if pickle.dumps(states()) != pickle.dumps(before):
-            random.setstate(before[0])
-            np.random.set_state(before[1])
+        if random.getstate() != python or not _same(np.random.get_state(), numpy):
+            random.setstate(python)
+            np.random.set_state(numpy)
             raise Unbatchable
+
+
+def _same(state: Any, other: Any) -> bool:
+    if isinstance(state, tuple):  # The default generator's, which pickle is slow to write.
+        return state[2:] == other[2:] and state[1].tobytes() == other[1].tobytes()
+    return pickle.dumps(state) == pickle.dumps(other)
+
+
+def _is_autocast() -> bool:
+    """vmap splits some functions into parts, which autocast gives other types than the whole."""
+    return torch.is_autocast_enabled("cpu") or torch.is_autocast_enabled("cuda")
 
 
 class _Watch(TorchFunctionMode):
@@ -170,8 +181,7 @@ class _Watch(TorchFunctionMode):
         full = func.__self__.__name__ if func.__name__ == "__get__" else func.__name__
         name = full if full in _KNOWN else full.strip("_")
         self._require(name in _KNOWN and kwargs.get("out") is None)
-        # vmap splits some functions into parts, which autocast gives other types than the whole.
-        self._require(not (torch.is_autocast_enabled("cpu") or torch.is_autocast_enabled("cuda")))
+        self._require(not _is_autocast())
         if name == "embedding":
             special = kwargs.get("padding_idx"), kwargs.get("max_norm")
             plain = special == (None, None) and not kwargs.get("scale_grad_by_freq")

@@ -1,7 +1,7 @@
 """Whether a keyword argument is shared by the agents, or holds a value for each.
 
 Keywords are shared. Only one that could be split n ways is in doubt, such as a mask [n, length].
-A trial on a copy of one agent settles that.
+A trial on a copy of one agent settles that, and where the module takes both, the batch's shape.
 """
 
 import copy
@@ -40,9 +40,10 @@ class Keywords:
             for leaf in leaves((args, kwargs))
             if isinstance(leaf, Tensor)
         )
-        key = tuple(kwargs), tuple(doubtful), pattern
+        batched = _like_the_batch(args, kwargs, doubtful)
+        key = tuple(kwargs), tuple(doubtful), batched, pattern
         if key not in self._split:
-            self._split[key] = self._settle(args, kwargs, doubtful, model)
+            self._split[key] = self._settle(args, kwargs, doubtful, batched, model)
         return self._reading(kwargs, self._split[key])
 
     def _divisible(self, value: Any) -> bool:
@@ -66,6 +67,7 @@ class Keywords:
         args: tuple[Any, ...],
         kwargs: dict[str, Any],
         doubtful: list[str],
+        batched: frozenset[str],
         model: Callable[[], nn.Module],
     ) -> tuple[str, ...]:
         fitting, failure = {}, None
@@ -78,6 +80,7 @@ class Keywords:
         if not fitting:
             assert failure is not None
             raise failure
+        fitting = {split: v for split, v in fitting.items() if batched <= set(split)} or fitting
         if len(fitting) == 1:
             return next(iter(fitting))
         names = ", ".join(name for name in doubtful if len({name in s for s in fitting}) > 1)
@@ -93,6 +96,25 @@ class Keywords:
         if self._n > 1:
             warnings.warn(f"{doubt}. It is shared. {_REMEDY}", stacklevel=2)
         return ()
+
+
+def _like_the_batch(
+    args: tuple[Any, ...], kwargs: dict[str, Any], doubtful: list[str]
+) -> frozenset[str]:
+    """The keywords that begin with the sizes [n, batch] of the agents' own inputs."""
+    shapes = {name: kwargs[name].shape for name in doubtful if isinstance(kwargs[name], Tensor)}
+    own = [leaf for leaf in leaves((args, kwargs)) if isinstance(leaf, Each)]
+    inputs = [(len(each), *getattr(each[0], "shape", ())) for each in own]
+    inputs += [leaf.shape for leaf in leaves(args) if isinstance(leaf, Tensor)]
+    if not inputs and shapes:  # Then the batch itself is among the keywords.
+        inputs = [max(shapes.values(), key=len)]
+    starts = {tuple(shape[:2]) for shape in inputs if len(shape) > 1}
+    # A square one may well be one mask or matrix for all.
+    return frozenset(
+        name
+        for name, shape in shapes.items()
+        if shape[:2] in starts and (len(shape) > 2 or shape[0] != shape[1])
+    )
 
 
 def _trial(model: nn.Module, inputs: Any) -> list[Any]:

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call, vmap
 
-from .batched import Unbatchable, map_batched, run_batched
+from .batched import NotTried, Unbatchable, map_batched, run_batched
+from .buffers import sound_weights
 from .keywords import Keywords
 from .one_by_one import run_one_by_one
 from .replica import converted
@@ -26,7 +27,8 @@ class Agents(nn.Module):
 
     Shapes:
         - inputs: tensors [n, ...], where row i is agent i's batch, alone or in tuples, dicts and
-          dataclasses; or lists with one entry for each agent. Keyword arguments are shared
+          dataclasses; or lists with one entry for each agent. Keyword arguments are shared,
+          unless they hold a batch for each agent, as in `agents(**batch)`
         - output: the module's own, with a leading dimension of n; for lists, a list of n outputs
     """
 
@@ -85,22 +87,21 @@ class Agents(nn.Module):
     def consensus(self, weights: Tensor | None = None) -> nn.Module:
         """The mean of the agents' models, as a plain module. What has no mean is agent 0's.
 
+        An agent whose buffers are not finite, or far from the others', is left out of their mean,
+        with a warning.
+
         Args:
             weights: How much each agent counts [n], such as the optimizer's `trust`.
         """
         share = torch.ones(self.n) if weights is None else torch.as_tensor(weights)
         if share.shape != (self.n,) or not ((share >= 0).all() and share.sum() > 0):
             raise ValueError(f"Expected {self.n} weights >= 0, not all zero (got {weights})")
-        counted = share > 0
-        share = share[counted].double() / share.double().sum()
-
-        def mean(rows: Tensor) -> Tensor:
-            if not (rows.is_floating_point() or rows.is_complex()):
-                return rows[0]
-            kept = rows[counted.to(rows.device)].to(torch.promote_types(rows.dtype, share.dtype))
-            return torch.tensordot(share.to(kept), kept, dims=1).to(rows.dtype)
-
-        return converted(self.stack, mean)
+        share = share.detach().cpu().double()
+        buffers = {rows.data_ptr() for rows in self.stack.buffers()}
+        sound = sound_weights(self.stack, share)
+        return converted(
+            self.stack, lambda rows: _mean(rows, sound if rows.data_ptr() in buffers else share)
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -108,8 +109,8 @@ class Agents(nn.Module):
 
     def _forget_calls(self) -> None:
         self._keywords = Keywords(self.n)
-        #: Whether the agents could be batched so far, by the value of `training`.
-        self._batchable: dict[bool, bool] = {}
+        #: The calls since the agents were last batched, by the value of `training`.
+        self._unbatched = {True: 0, False: 0}
 
     def _run(self, inputs: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
         args = marked(inputs, self.n)
@@ -117,14 +118,19 @@ class Agents(nn.Module):
         if _holds_lists(call):
             outputs = run_one_by_one(self.stack, self.n, call)
             return outputs if _holds_lists(args) else stacked(outputs)
-        verdict = self._batchable.get(self.training)
-        if verdict is not False:
-            with contextlib.suppress(Unbatchable):
-                output = run_batched(self.stack, self.n, call, first=verdict is None)
-                self._batchable[self.training] = True
+        calls = self._unbatched[self.training]
+        if _worth_a_try(calls):
+            try:
+                output = run_batched(self.stack, self.n, call)
+            except NotTried:
+                return stacked(run_one_by_one(self.stack, self.n, call))
+            except Unbatchable:
+                pass
+            else:
+                self._unbatched[self.training] = 0
                 return output
         outputs = run_one_by_one(self.stack, self.n, call)
-        self._batchable[self.training] = False  # Only now is it clear that the input was good.
+        self._unbatched[self.training] = calls + 1  # Only now is it clear that the input was good.
         return stacked(outputs)
 
     @torch.compiler.assume_constant_result
@@ -132,10 +138,15 @@ class Agents(nn.Module):
         """Whether bare `vmap` is right. The compiler cannot be watched, so a copy is run first."""
         twin = copy.deepcopy(self)
         with torch.random.fork_rng(), torch.no_grad():
-            twin._run(tuple(x.clone() for x in inputs), {})
+            try:
+                run_batched(
+                    twin.stack, self.n, (marked(tuple(x.clone() for x in inputs), self.n), {})
+                )
+            except Unbatchable:
+                return False
         # functional_call would leave a layer that is used twice without its parameters.
         uses = len(list(self.named_modules(remove_duplicate=False)))
-        return twin._batchable[twin.training] and uses == len(list(self.modules()))
+        return uses == len(list(self.modules()))
 
     def _traced(self, *inputs: Tensor) -> Any:
         def run(tensors: dict[str, Tensor], *batch: Tensor) -> Any:
@@ -158,6 +169,19 @@ class Agents(nn.Module):
                 f'Expected the loss to return one number (got {got}); use reduction="mean"'
             )
         return losses
+
+
+def _worth_a_try(calls: int) -> bool:
+    """After a failed attempt, try again at 8, 16, 32, ... calls. Its cause may have passed."""
+    return calls == 0 or (calls >= 8 and calls.bit_count() == 1)
+
+
+def _mean(rows: Tensor, weights: Tensor) -> Tensor:
+    if not (rows.is_floating_point() or rows.is_complex()):
+        return rows[0]
+    counted = weights > 0  # A weight of zero would let NaN through.
+    kept = rows[counted.to(rows.device)].to(torch.promote_types(rows.dtype, weights.dtype))
+    return torch.tensordot((weights[counted] / weights.sum()).to(kept), kept, 1).to(rows.dtype)
 
 
 def _holds_lists(value: Any) -> bool:

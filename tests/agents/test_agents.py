@@ -63,7 +63,7 @@ def test_bad_input():
         agents(Data(x=torch.ones(3, 2)))
     with pytest.raises(RuntimeError, match="shapes cannot be multiplied"):
         agents(torch.ones(3, 4, 5))
-    assert all(agents._batchable.values())
+    assert not any(agents._unbatched.values())
     with pytest.raises(ValueError, match="TorchScript"):
         Agents(torch.jit.script(nn.Linear(2, 2)), 3)
 
@@ -153,7 +153,8 @@ def test_keywords_that_fit_both_ways():
     agents, own = spread(Masked(4, 2), 3)
     x, mask = torch.randn(3, 16, 4), torch.rand(3, 16)
     with pytest.raises(ValueError, match=r"keyword mask.*Agents\.each"):
-        agents(x, mask=mask)
+        agents(x[:, :1], mask=mask)
+    assert_close(agents(x, mask=mask)[1], own[1](x[1], mask[1]))
     assert_close(agents(x, mask=Agents.each(mask))[1], own[1](x[1], mask[1]))
     assert_close(agents(x, mask=Agents.shared(mask))[1], own[1](x[1], mask))
     assert_close(agents(x, mask=mask[0])[1], own[1](x[1], mask[0]))

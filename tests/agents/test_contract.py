@@ -99,7 +99,7 @@ def test_agents_equal_separate_copies(name, as_lists):
             assert_close(
                 {k: v[i] for k, v in agents.stack.named_buffers()}, dict(twin.named_buffers())
             )
-    assert name not in BATCHED or all(agents._batchable.values())
+    assert name not in BATCHED or not any(agents._unbatched.values())
     assert list(agents.state_dict()) == [f"stack.{key}" for key in twins[0].state_dict()]
     assert_close(module.state_dict(), separate(make).state_dict())
     own, batch = agents.agent(-1), draw()
