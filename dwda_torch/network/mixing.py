@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -42,6 +43,10 @@ class DualMixing(MessagePassing):
             # PyG reads signatures in a way that Python 3.13 deprecates, which users cannot act on.
             warnings.filterwarnings("ignore", ".*'type_params'", DeprecationWarning)
             super().__init__(aggr="add", node_dim=0)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # PyG builds the class's `propagate` from the signatures that a pickle holds, old or not.
+        super().__setstate__({**state, "inspector": DualMixing().inspector})
 
     def forward(
         self, y: Tensor, edge_index: Adj, edge_weight: OptTensor = None, into: OptTensor = None
