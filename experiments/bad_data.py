@@ -26,52 +26,53 @@ OPTIMIZERS: dict[str, dict[str, Any]] = {
     "momentum": {"schedule": "constant", "lr": 0.03, "momentum": 0.9},
     "adam": {"schedule": "adam", "lr": 0.003},
 }
+SCALED = {"sign": -1, "times 30": 30}
 FAULTY_SPLITS = ("even", "Dirichlet(0.5)")
 HONEST_SPLITS = (*FAULTY_SPLITS, "Dirichlet(0.1)", "sorted", "rare class", "small batches")
+#: Each rule, and the faults that it meets.
+RULES = {
+    "Metropolis": (Metropolis(), ["without"]),
+    "Trust": (Trust(), ["times 30", "sign", "labels"]),
+    "strict": (Trust(strict=True), ["sign", "labels"]),
+}
 
 
 class Run(NamedTuple):
     split: str
-    #: "none", "sign", "labels" or "without".
+    #: "none", "sign", "times 30", "labels" or "without".
     fault: str
     seed: int
 
 
 def main(argv: Sequence[str] | None = None) -> Experiment:
-    parser = options(__doc__, rounds=3000)
+    parser = options(__doc__, rounds=1500)
     parser.add_argument("--optimizer", choices=OPTIMIZERS, default="constant")
     args = parser.parse_args(argv)
     args.seeds = args.seeds or (1 if args.quick else 3)
     with Experiment("bad_data", args, columns=2) as experiment:
         seeds, rounds = experiment.seeds, experiment.rounds
         curves, shares = {}, {}
-        for rule, faults in ((Trust(), ["sign", "labels"]), (Metropolis(), ["labels", "without"])):
+        for name, (rule, faults) in RULES.items():
             cases = [(split, fault) for split in FAULTY_SPLITS for fault in faults]
             cases += [(split, "none") for split in HONEST_SPLITS]
             runs = [Run(*case, seed) for case in cases for seed in seeds]
             accuracy, share = train(runs, rule, rounds, OPTIMIZERS[args.optimizer])
             for place, case in enumerate(cases):
-                key, own = (*case, type(rule).__name__), slice(place * len(seeds), None)
-                curves[key], shares[key] = accuracy[own][: len(seeds)], share[own][: len(seeds)]
+                own = slice(place * len(seeds), (place + 1) * len(seeds))
+                curves[(*case, name)], shares[(*case, name)] = accuracy[own], share[own]
 
         for split in FAULTY_SPLITS:
             panel, row = experiment.panel(split, y="test error, %", log="y"), {}
-            for name, case in {
-                "without": ("without", "Metropolis"),
-                "sign, Trust": ("sign", "Trust"),
-                "labels, Trust": ("labels", "Trust"),
-                "labels, Metropolis": ("labels", "Metropolis"),
-            }.items():
-                curve = curves[(split, *case)]
-                panel.curve(name, rounds // POINTS * np.arange(1, POINTS + 1), 100 - curve)
-                row[name] = curve[:, -1]
-            for fault in ("sign", "labels"):
-                row[f"mean share, {fault}"] = shares[split, fault, "Trust"][:, TWO].mean(1)
+            for name, (_, faults) in RULES.items():
+                for fault in faults:
+                    curve, label = curves[split, fault, name], f"{fault}, {name}"
+                    panel.curve(label, rounds // POINTS * np.arange(1, POINTS + 1), 100 - curve)
+                    row[label] = curve[:, -1]
             experiment.row({"accuracy, %": split, **row})
         for split in HONEST_SPLITS:
-            row = {rule: curves[split, "none", rule][:, -1] for rule in ("Metropolis", "Trust")}
+            row = {name: curves[split, "none", name][:, -1] for name in RULES}
             least = shares[split, "none", "Trust"].min()
-            experiment.row({"no fault": split, **row, "least mean share": least})
+            experiment.row({"no fault": split, **row, "least mean share, Trust": least})
     return experiment
 
 
@@ -95,8 +96,8 @@ def train(
         for stacked, one in zip(agents.parameters(), model(run.seed).parameters(), strict=True):
             stacked.detach()[rows[-1]] = one.detach()
         two = torch.tensor(TWO) + start
-        if run.fault == "sign":
-            weights[two] *= -1
+        if run.fault in SCALED:
+            weights[two] *= SCALED[run.fault]
         elif run.fault == "labels":
             targets[two] = 9 - targets[two]
         elif run.split == "small batches":

@@ -94,7 +94,7 @@ def waited(trust: Tensor) -> int:
 def score() -> dict[str, float]:
     """A short test of the judge's constants. Lower is better."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The graph is not strongly connected")
+        warnings.filterwarnings("ignore", "The graph is not strongly connected|Trust has long been")
         return {
             "offset sensors, RMSE": sensors("offset", range(2), 800)[0],
             "differing agents, error": float(differing(0.3, range(5), 600).mean()),

@@ -81,6 +81,8 @@ class Experiment:
         torch.set_num_threads(1)
         # Seeds run side by side, as the parts of one graph.
         warnings.filterwarnings("ignore", "The graph is not strongly connected")
+        # Faults are put in on purpose, and the tables say who was muted.
+        warnings.filterwarnings("ignore", "Trust has long been")
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:

@@ -3,9 +3,20 @@
 from .base import Round, WeightRule
 from .doa import DOA
 from .metropolis import Metropolis
+from .notices import TrustWarning
 from .push_sum import PushSum
 from .screen import Screen
 from .trust import Trust
 from .uniform import Uniform
 
-__all__ = ["DOA", "Metropolis", "PushSum", "Round", "Screen", "Trust", "Uniform", "WeightRule"]
+__all__ = [
+    "DOA",
+    "Metropolis",
+    "PushSum",
+    "Round",
+    "Screen",
+    "Trust",
+    "TrustWarning",
+    "Uniform",
+    "WeightRule",
+]

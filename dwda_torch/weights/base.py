@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -113,6 +114,8 @@ class Round:
     number: int = 0
     #: The graph's number for the first agent of this process.
     first: int = 0
+    #: What a rule carries from one of its methods to the next.
+    memo: dict[str, Any] = field(default_factory=dict)
 
     @cached_property
     def gradients(self) -> dict[str, Tensor]:

@@ -1,4 +1,4 @@
-"""The judge's state from a format-1 checkpoint, whose judge tracked other scores."""
+"""The judge's state from older checkpoints. Trust and the long record carry over."""
 
 import math
 
@@ -12,42 +12,73 @@ from . import constants, record
 _RATE, _PATIENCE, _SETTLED, _LONELY = 0.01, 300, 0.6, 10
 
 
-def from_format_1(learned: dict[str, Tensor]) -> None:
-    """Convert in place. Trust and the records carry over; the medians are worked out from them."""
+def migrate(learned: dict[str, Tensor], version: int) -> None:
+    """Convert in place."""
     if "power" not in learned:
         return
-    old = dict(learned)
+    new = _from_format_2(_from_format_1(learned) if version == 1 else learned)
     learned.clear()
-    trust, known, power = old["trust"], old["median/known"], old["power"]
-    nothing = record.nothing(trust.dtype)
+    learned.update(new)
+
+
+def _from_format_2(old: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Its sizes are logarithms of squared norms, and its records are not cut."""
+    trust, known, peak = old["trust"], old["known"], old["peak"].exp()
+    mean, noise = old["typical"].unbind(1)
+    medians = torch.stack([known, mean.logaddexp(noise) / 2, (mean - noise) / 2], dim=1)
+    kept = (constants.WILD**2 * peak / old["power"]).nan_to_num_(1).clamp_max_(1)
+    means = {
+        name: record.fold(rows) * kept.sqrt().unsqueeze(1)
+        for name, rows in old.items()
+        if name.startswith("mean/")
+    }
+    pull = sum((rows.square().sum(1) for rows in means.values()), torch.zeros_like(trust))
+    silence = (old["age"] - old["met"]).clamp_max(constants.WINDOW)
+    judged = (silence < constants.WINDOW).to(trust)
+    return {
+        **means,
+        "trust": trust,
+        "share": old["share"],
+        "age": old["age"],
+        "power": kept * old["power"],
+        "long power": kept * old["power"],
+        "steady": pull.sqrt(),
+        "medians": medians * known.unsqueeze(1),
+        "peak": peak * known,
+        "allowance": old["allowance"] / 2,
+        "silence": silence,
+        "judged": judged,
+        # Until the next review.
+        "tolerance": constants.WILD**2 * judged,
+        "failed": (trust < 0.5) * judged,
+        "trial": old["share"].where(old["share"] < trust, 1),
+    }
+
+
+def _from_format_1(old: dict[str, Tensor]) -> dict[str, Tensor]:
+    """What `_from_format_2` needs."""
+    trust, known = old["trust"], old["median/known"]
     age = max(float(old["count"].max()), 1.0)
-    means = _means(old)
 
     # The medians were those of log(power) / 2 and of log(1 + mean^2 / (2 rate noise)) / 2.
     rate = min(1.0, max(3 / (age + 2), _RATE))
     ratio = (2 * rate * torch.expm1(2 * old["median/1"])).clamp_min(rate / 2)
     noise = 2 * old["median/0"] - ratio.log1p()
-    typical = torch.stack([noise + ratio.log(), noise], dim=1).where(known[:, None] > 0, nothing)
+    typical = torch.stack([noise + ratio.log(), noise], dim=1).where(known[:, None] > 0, 0)
     settled = 2 * (old["median/2"] + math.log(_SETTLED))
-
-    mean = sum((rows.square().sum(1) for rows in means.values()), torch.zeros_like(power))
-    mean = mean.log().clamp_min(nothing)
-    limit = 2 * math.log(constants.LIMIT)
     acquitted = old["served/level"].maximum(old["served/bias"]) > _PATIENCE
-    learned.update(means, trust=trust, share=trust.clone(), power=power, known=known)
-    learned.update(
-        {
-            "age": torch.full_like(trust, age),
-            "met": (age - old["lonely"]).where(old["lonely"] <= _LONELY, -math.inf),
-            "typical": typical,
-            "peak": typical.amax(1).maximum(settled).where(known > 0, nothing),
-            "history": typical[:, 0].clone(),
-            # An agent that was trusted as it stood may stay where it is.
-            "first": mean,
-            "head start": (mean - typical[:, 0]).clamp(0, limit) * trust,
-            "allowance": limit * acquitted * trust,
-        }
-    )
+    return {
+        **_means(old),
+        "trust": trust,
+        "share": trust.clone(),
+        "power": old["power"],
+        "known": known,
+        "age": torch.full_like(trust, age),
+        "met": (age - old["lonely"]).where(old["lonely"] <= _LONELY, -math.inf),
+        "typical": typical,
+        "peak": typical.amax(1).maximum(settled).where(known > 0, 0),
+        "allowance": 2 * math.log(constants.LIMIT) * acquitted * trust,
+    }
 
 
 def _means(old: dict[str, Tensor]) -> dict[str, Tensor]:
@@ -57,10 +88,4 @@ def _means(old: dict[str, Tensor]) -> dict[str, Tensor]:
         if name.startswith("mean/"):
             group, place = name.split(".")
             groups.setdefault(f"{group}/gradient", {})[int(place)] = rows
-    joined = {
-        name: torch.cat([parts[k] for k in sorted(parts)], 1) for name, parts in groups.items()
-    }
-    return {
-        name: record.fold(rows) if rows.size(1) > constants.COLUMNS else rows
-        for name, rows in joined.items()
-    }
+    return {name: torch.cat([parts[k] for k in sorted(parts)], 1) for name, parts in groups.items()}

@@ -1,44 +1,41 @@
-"""The typical agent: the network's medians of the mean and the noise, which are found by gossip.
+"""The typical agent: the network's medians of the size and the bias, which are found by gossip.
 
-Each agent averages its copy with its neighbours', then nudges it toward its own scores by a bounded
-step. The copies rest where the nudges cancel, however far off a faulty score is.
+Each agent averages its copy with its neighbours', then nudges it toward its own values by a bounded
+step. The copies rest where the nudges cancel, however far off a faulty value is. A copy is one and
+two logarithms, or three zeros while the agent has none.
 """
 
-import math
-
-import numpy as np
+import torch
+from torch import Tensor
 
 from . import constants
-from .arrays import Arrays
+from .base import Round
 
 
-def offer(state: Arrays, scores: np.ndarray, nothing: float, out: np.ndarray) -> None:
-    """Write [n, 3]: whether each agent has a copy, and the copy or zeros. Own scores start one."""
-    known, copy = state("known"), state("typical", 2)
-    if not known.all():
-        copy = np.where(known[:, None] > 0, copy, scores[:, :2])
-        known = np.maximum(known, scores[:, 2] > nothing)
-        copy = copy * known[:, None]
-    out[:, 0], out[:, 1:] = known, copy
+def average(round: Round, theirs: Tensor) -> None:
+    """Average each copy with the sum [n, 3] of the neighbours'."""
+    copy = round.agent_state("medians", 3).add_(theirs)
+    copy.div_(copy[:, :1].clamp_min(1))
 
 
-def average(state: Arrays, sums: np.ndarray, nothing: float) -> np.ndarray | None:
-    """Take the sums [n, 3] of what was offered. Return which agents had no copy, if any."""
-    known, copy = state("known"), state("typical", 2)
-    np.divide(sums[:, 1:], sums[:, :1], out=copy)
-    if known.all():
-        return None
-    copy[sums[:, 0] == 0] = nothing
-    new = known == 0
-    known[:] = sums[:, 0] > 0
-    return new
-
-
-def nudge(state: Arrays, scores: np.ndarray, say: np.ndarray, rate: float) -> None:
-    """Move each copy toward the agent's own scores. `say` [n] is the weight of its vote."""
-    copy = state("typical", 2)
-    # A score moves by about this much in a round, by chance alone.
-    step = 2 * math.sqrt(rate)
+def nudge(round: Round) -> None:
+    """Move each copy toward the agent's vote. Do it last, so that nobody is their own standard."""
+    copy = round.agent_state("medians", 3)
+    step = torch.sub(round.agent_state("vote", 3), copy).clamp_(-constants.STEP, constants.STEP)
     # The slight rise settles a tie, so that of two equal camps neither is the outlier.
-    vote = np.minimum(np.maximum(scores[:, :2] - copy, -step), step) + 2 / constants.WINDOW
-    copy += vote * say[:, None]
+    step[:, 1:] += constants.STEP / 10
+    copy.addcmul_(step, round.agent_state("say", 1))
+
+
+def vote(round: Round, size: Tensor, bias: Tensor, say: Tensor) -> Tensor:
+    """Set the values that the nudges head for, with a weight `say`. Return the medians [n, 2].
+
+    An agent's own values start its copy if it has none.
+    """
+    tiny = torch.finfo(round.dtype).tiny
+    own = round.agent_state("vote", 3)
+    own[:, 0], own[:, 1:] = 1, torch.stack([size, bias], dim=1).clamp_min_(tiny).log_()
+    say = round.agent_state("say", 1).copy_(say.unsqueeze(1))
+    copy = round.agent_state("medians", 3)
+    copy.addcmul_(own, (1 - copy[:, :1]) * say.sign())
+    return copy[:, 1:].exp() * copy[:, :1]

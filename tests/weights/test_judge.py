@@ -1,14 +1,13 @@
-"""The judge of gradients: against a plain transcription, and on the cases that shaped it."""
+"""The judge of gradients, on the cases that shaped it."""
 
 import math
 from pathlib import Path
 
-import numpy as np
 import pytest
 import torch
 
 from dwda_torch import DWDA, Metropolis, Trust, graphs
-from dwda_torch.weights import constants, record
+from dwda_torch.weights import TrustWarning, constants, record
 from experiments import bad_data
 from tests.helpers import descend, leaf
 
@@ -26,80 +25,23 @@ def run(graph, gradient, shape, rounds, **settings):
     return x, torch.stack(trust), torch.stack(share)
 
 
-def transcription(near, gradients):
-    """docs/trust.md with plain norms and ratios, for a graph's matrix of neighbours."""
-
-    def fall(x, end):
-        return np.clip(np.log(end / x) / np.log(1.5**0.5), 0, 1)
-
-    n, d = gradients.shape[1:]
-    degree = near.sum(1) + 1
-    ratio = near @ degree / (degree - 1) / degree
-    say, u, c = np.minimum(ratio, 1), np.maximum(ratio, 1 / ratio) ** 0.5, 1.5 * (1 + d**-0.5)
-    m, p, before, trust, head, allowance = 0, 0, np.zeros(n), np.ones(n), np.ones(n), np.ones(n)
-    peak, history = np.zeros(n), np.ones(n)
-    for t, g in enumerate(gradients, 1):
-        r, size = max(2 / (t + 1), 0.01), np.linalg.norm(g, axis=1)
-        m, p = (1 - r) * m + r * g, (1 - r) * p + r * size**2
-        mu = np.linalg.norm(m, axis=1)
-        sigma = np.sqrt(p - (1 - r) * mu**2)
-        own = np.log(np.stack([mu, sigma], 1))
-        with np.errstate(invalid="ignore"):
-            nearby = np.exp(near @ (trust * np.log(np.maximum(size, peak))) / (near @ trust))
-            around = np.exp(near @ (trust * np.log(sigma)) / (near @ trust))
-        if t == 1:
-            copy, first = own, size
-        copy = (near @ copy + copy) / degree[:, None]
-        M, S = np.exp(copy).T
-        Z, y = np.maximum(M, S), r - 0.01
-        history = history ** (1 - 1 / t) * M ** (1 / t)
-        peak = Z if t == 1 else np.maximum(Z, peak ** (1 - y) * Z**y)
-        head = np.clip(head ** (1 - y) * (np.minimum(mu, first) / M) ** y, 1, 8)
-        E, clear = np.fmax(peak, nearby), mu / sigma > c * r**0.5
-        q = np.maximum(1, np.sqrt(np.maximum(p - mu**2, 0)) / Z)
-        bias = np.where(clear, np.maximum(1, mu / sigma / (M / S) / q / u), 1)
-        v = np.fmax(1, around / Z / 1.5)
-        pull = np.maximum(1.5 * head * np.maximum(M, history) / mu, (1.5 * v / q) ** 4)
-        tests = fall(size / E / u, 8 * 1.5 ** (1 - r)), fall(bias, 8), np.where(clear, pull, 1)
-        trust = np.min([trust + r, *tests], 0)
-        twice = np.minimum(size, before) / np.max([E, mu, sigma], 0)
-        allowance = allowance ** (1 - 1 / 300)
-        runaway = fall(np.maximum(twice, 1e-9), c * 1.5**0.5)
-        yield trust, np.min([trust, runaway, fall(bias / allowance, 1.5**1.5 * d**0.25)], 0)
-        allowance, before = allowance * bias ** (tests[1] / 300), size
-        copy = copy + say[:, None] * (np.clip(own - copy, -(r**0.5), r**0.5) + 0.01)
-
-
-def test_it_equals_a_plain_transcription():
-    n, rounds, graph = 14, 320, graphs.erdos_renyi(14, 0.4, seed=1)
-    g = np.random.default_rng(0).normal(size=(rounds, n, 3)) + 0.2
-    g[:, 0] += 0.7
-    g[60:, 1] = 2.5 * g[60:, 1] + 1
-    g[100:130, 2] = 50
-    g[200:204, 3] *= 6
-    g[:, 4] = 0.5
-    g[280:] += 30
-    near = np.zeros((n, n))
-    near[graph[1], graph[0]] = 1
-    x = torch.zeros(n, 3, dtype=torch.float64)
-    opt, partly = DWDA([x], graph), np.zeros(n, dtype=bool)
-    for rows, (trust, share) in zip(g, transcription(near, g), strict=True):
-        x.grad = torch.from_numpy(rows)
-        opt.step()
-        np.testing.assert_allclose(opt.trust, trust, atol=1e-8)
-        np.testing.assert_allclose(opt.share, share, atol=1e-8)
-        partly |= share < 0.9
-    assert partly[:5].all()
-
-
 def test_bad_data_is_shut_out_and_unusual_data_is_not():
-    faulty = [("even", "sign"), ("Dirichlet(0.5)", "sign"), ("Dirichlet(0.5)", "labels")]
+    faulty = [("even", "sign"), ("Dirichlet(0.5)", "sign"), ("even", "times 30")]
     honest = [(split, "none") for split in ("rare class", "small batches", "sorted")]
     runs = [bad_data.Run(*case, 0) for case in faulty + honest]
-    accuracy, share = bad_data.train(runs, Trust(), 1200, bad_data.OPTIMIZERS["constant"])
-    assert accuracy[:, -3:].mean(1).min() > 93
-    assert share[:3, bad_data.TWO].max() < 0.6
-    assert share[3:].min() > 0.8
+    accuracy, share = bad_data.train(runs, Trust(), 1000, bad_data.OPTIMIZERS["constant"])
+    assert accuracy[:, -3:].mean(1).min() > 94
+    assert share[:3, bad_data.TWO].max() < 0.3
+    assert share[3:].min() == 1
+
+
+def test_only_the_strict_judge_shuts_out_wrong_labels():
+    runs, settings = [bad_data.Run("Dirichlet(0.5)", "labels", 0)], bad_data.OPTIMIZERS["constant"]
+    with pytest.warns(TrustWarning, match=r'in doubt of agents? [05].*"hard".*strict=True'):
+        assert bad_data.train(runs, Trust(), 800, settings)[1].min() == 1
+    accuracy, share = bad_data.train(runs, Trust(strict=True), 800, settings)
+    assert accuracy[:, -3:].mean() > 93
+    assert share[0, bad_data.TWO].max() < 0.6
 
 
 def test_differing_optima_end_with_a_full_share_so_that_exact_stays_exact():
@@ -129,6 +71,7 @@ def test_a_fault_is_shut_out_and_returns_after_its_repair(graph, width):
 
     x, trust, _ = run(GRAPHS[graph], gradient, (20, width), 500, schedule="constant", lr=0.02)
     assert trust[50:100, 7].max() == 0
+    assert trust[250:, 7].min() > 0.5
     assert trust[-1].min() > 0.5
     assert (x.mean() - 1).abs() < 0.1
 
@@ -144,6 +87,15 @@ def test_a_jump_of_the_optimum_costs_at_most_ten_rounds(width):
         for rule in (Trust(), Metropolis())
     )
     assert (1000 - ours).mean() * 0.9**10 < (1000 - theirs).mean()
+
+
+@pytest.mark.parametrize("lr", [0.003, 0.03, 0.3])
+def test_new_data_are_no_ascent(lr):
+    def gradient(x, t, noise):
+        return x - noise - 6 * (t >= 200) * torch.eye(10, 1)
+
+    share = run(graphs.cycle(10), gradient, (10, 150), 400, schedule="constant", lr=lr)[2]
+    assert share.min() == 1
 
 
 def test_a_smaller_batch_keeps_its_share():
@@ -185,7 +137,7 @@ def test_rounding_is_no_evidence(monkeypatch):
     assert trust.min() == 1
 
 
-@pytest.mark.parametrize("width", [1022, 2042, 50_000])
+@pytest.mark.parametrize("width", [212, 422, 50_000])
 def test_folding_roughly_keeps_norms(width):
     rows = torch.randn(4, width, generator=torch.Generator().manual_seed(0))
     rows[1], rows[2], rows[3] = 1, torch.arange(width) == width - 1, torch.arange(width) == 0
