@@ -165,6 +165,11 @@ class Network:
         ones = self.links.keys.new_ones(self.n, dtype=self.dtype)
         return self.per_agent.get(name, ones).clone()
 
+    @property
+    def has_matrix(self) -> bool:
+        """Whether a round has run."""
+        return self._last is not None
+
     def matrix(self) -> Tensor:
         """The last round's weights as a sparse COO matrix, with receivers as rows."""
         if self._last is None:

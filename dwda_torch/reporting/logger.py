@@ -17,6 +17,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from ..sensors import Estimator
+from ..weights.constants import UNUSUAL
 from .weights_image import weights_image
 from .writer import Time, Writer
 
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from ..distributed.gauge import Gauge
     from ..optim import DWDA
 
+_SUSPECTS = 12
 _DESCRIPTIONS = {
     "error": "The root mean square distance of the agents' vectors from the truth.",
     "disagreement": "The root mean square distance of the agents' vectors from their mean. "
@@ -38,6 +40,8 @@ _DESCRIPTIONS = {
     "neighbours/down": "How many of this rank's neighbours are dead or silent.",
     "down": "1 while that neighbour is dead or silent. Its curve starts when it first is.",
     "distrusted": "How many agents have a trust below one half.",
+    "suspicion": "The size of an agent's gradients over the typical agent's. An agent gets a curve "
+    "once that passes 2. Its data are then wrong or just different; only strict=True acts on it.",
     "loss": "The mean of the agents' own losses.",
     "traffic": "The megabytes that an agent has sent so far, on average.",
     "regret/iterate": "The loss of an agent's decisions so far, less that of the best fixed "
@@ -99,6 +103,7 @@ class Logger:
         self._last: tuple[int, Time, Tensor, Tensor] | None = None
         self._gauge: Gauge | None = None
         self._once_down: set[int] = set()
+        self._suspects: list[int] = []
         self.describe(_DESCRIPTIONS)
 
     def log(
@@ -112,7 +117,7 @@ class Logger:
         among: Tensor | None = None,
         time: Time = None,
     ) -> None:
-        """Record the disagreement, weights and trust of an optimizer or estimator after a round.
+        """Record the disagreement, weights and trust of an optimizer or estimator, at any time.
 
         Args:
             losses: Each agent's loss; adds their mean.
@@ -123,16 +128,17 @@ class Logger:
         """
         while hasattr(learner, "optimizer"):  # As accelerate and Lightning wrap it.
             learner = learner.optimizer
-        matrix, trust = learner.mixing_matrix(), learner.trust
-        if self._names is not None and len(self._names) != matrix.size(1):
+        network, trust = learner._network, learner.trust
+        size = network.links.size
+        if self._names is not None and len(self._names) != size:
             raise ValueError(
-                f"Expected a name for each of the {matrix.size(1)} agents (got {len(self._names)})"
+                f"Expected a name for each of the {size} agents (got {len(self._names)})"
             )
         x = _vectors(learner, len(trust))
         chosen = slice(None) if among is None else among
-        curves, several_ranks = {}, matrix.size(0) < matrix.size(1)
+        curves, several_ranks = {}, network.n < size
         if several_ranks:
-            self._neighbours(step, learner._network.gauge, x.mean(0), time)  # type: ignore[attr-defined]
+            self._neighbours(step, network.gauge, x.mean(0), time)  # type: ignore[attr-defined]
         x = x[chosen]
         if len(trust) > 1 or not several_ranks:
             curves["disagreement"] = (x - x.mean(0)).square().sum(1).mean().sqrt()
@@ -147,9 +153,13 @@ class Logger:
         curves["distrusted"] = (trust < 0.5).sum()
         if not isinstance(learner, Estimator):
             curves["traffic"] = torch.tensor(learner.bytes_sent / len(trust) / 1e6)
+            curves |= self._suspicion(learner.suspicion, network.first)
         self.scalars(step, curves, time=time)
-        self._writer.shares({"weights": matrix.values(), "trust": trust}, step, time)
-        self._last = step, time, matrix, trust
+        self._writer.shares({"trust": trust}, step, time)
+        if network.has_matrix:
+            matrix = learner.mixing_matrix()
+            self._writer.shares({"weights": matrix.values()}, step, time)
+            self._last = step, time, matrix, trust
 
     def scalars(self, step: int, values: Mapping[str, Any], *, time: Time = None) -> None:
         """Add a point to each named curve.
@@ -203,6 +213,14 @@ class Logger:
         finally:
             self._writer.close()
 
+    def _suspicion(self, suspicion: Tensor, first: int) -> dict[str, Tensor]:
+        """The largest, and a curve for each of the first few agents that have stood out."""
+        unusual = (suspicion > UNUSUAL).nonzero()[:_SUSPECTS, 0].tolist()
+        self._suspects = list(dict.fromkeys(self._suspects + unusual))[:_SUSPECTS]
+        shown = [agent for agent in self._suspects if agent < len(suspicion)]
+        own = {f"suspicion/agent {first + agent}": suspicion[agent] for agent in shown}
+        return {"suspicion/largest": suspicion.max(), **own}
+
     def __enter__(self) -> Logger:
         return self
 
@@ -239,7 +257,11 @@ def _is_url(folder: str | PathLike[str]) -> bool:
 def _vectors(learner: DWDA | Estimator, n: int) -> Tensor:
     if isinstance(learner, Estimator):
         return learner.estimates
-    params = [p for group in learner.param_groups for p in group["params"] if p in learner.state]
-    rows = [param.detach().reshape(n, -1) for param in params] or [torch.zeros(n, 1)]
+    params = [p for group in learner.param_groups for p in group["params"]]
+    if learner.state:
+        params = [param for param in params if param in learner.state]
+    else:  # Before the first step, all that could step count.
+        params = [param for param in params if param.requires_grad] or params
+    rows = [param.detach().reshape(n, -1) for param in params]
     x = torch.cat(rows, dim=1)
     return x.to(torch.promote_types(x.dtype, torch.float32))
