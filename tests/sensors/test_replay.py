@@ -97,6 +97,25 @@ def test_chunks_checkpoints_and_copies_change_no_bit(mode, options, links):
     same_state(estimator.state_dict(), whole.state_dict())
 
 
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda state: state["state"].update(sums=state["state"]["sums"][1:]),
+        lambda state: state["state"].pop("channels/count"),
+        lambda state: state["network"]["links"].masked_fill_(~state["network"]["home"], 10**6),
+    ],
+    ids=["shape", "field", "links"],
+)
+def test_a_damaged_checkpoint_does_not_reach_compiled_code(damage):
+    estimator, z = problem()
+    estimator.update(z[0], graphs.complete(N))
+    before, damaged = estimator.state_dict(), estimator.state_dict()
+    damage(damaged)
+    with pytest.raises(ValueError, match=r"damaged|another shape"):
+        estimator.load_state_dict(damaged)
+    same_state(estimator.state_dict(), before)
+
+
 def test_results_have_the_type_of_h_and_stay_as_they_were():
     z = torch.rand(30, 4, 1)
     estimator = Estimator(graphs.cycle(4), torch.ones(4, 1, 1))

@@ -1,7 +1,5 @@
 """The Python side of a judge: it holds the arrays, and calls the compiled round."""
 
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from types import FunctionType
 from typing import Any, ClassVar
 
@@ -21,11 +19,12 @@ from .algebra import Solver
 from .jit import entry
 from .rounds import ABSORB, ANNOUNCE, CONCLUDE, JUDGE, SOLVE, WEIGH, Graph, Model, Results
 from .tables import zeros
+from .threads import share
 
 # The links, times the rows, that run before Python can answer Ctrl-C.
 _BLOCK = 2**19
 # A thread pays for itself from about this many links.
-_LINKS_A_THREAD = 10_000
+_LINKS_A_THREAD = 20_000
 
 
 class Judge:
@@ -194,32 +193,24 @@ class Judge:
     def _in_threads(self, threads: int, arguments: tuple[Any, ...]) -> None:
         """Run one round. In a phase an agent writes only its own rows, so any split will do."""
         self._scratch += [self.scratch(self._most) for _ in range(threads - len(self._scratch))]
-        # More parts than threads, so that a core with other work holds nobody up.
-        shares = np.linspace(0, len(self._links), 4 * threads + 1).astype(self._whole.offsets.dtype)
-        ends = np.searchsorted(self._whole.offsets, shares).tolist()
-
-        def work(phases: int, parts: Iterator[int], scratch: Any) -> None:
-            for k in parts:
-                self._run(phases, ends[k], ends[k + 1], *arguments, *self.messages, scratch)
+        links = np.linspace(0, len(self._links), 4 * threads + 1).astype(self._whole.offsets.dtype)
+        ends = np.searchsorted(self._whole.offsets, links).tolist()
 
         def together(phases: int) -> None:
-            parts = iter(range(len(ends) - 1))  # Each goes to one thread.
-            others = [pool.submit(work, phases, parts, own) for own in self._scratch[1:threads]]
-            work(phases, parts, self._scratch[0])
-            for other in others:
-                other.result()
+            def work(k: int, scratch: Any) -> None:
+                self._run(phases, ends[k], ends[k + 1], *arguments, *self.messages, scratch)
 
-        # A pool that lasted would have no threads in a forked child.
-        with ThreadPoolExecutor(threads - 1) as pool:
-            together(WEIGH | ANNOUNCE)
-            if len(self.messages) > 1:
-                together(JUDGE)
-            if self._constraint is None:
-                together(ABSORB | SOLVE | CONCLUDE)
-            else:
-                together(ABSORB)
-                self._constrain()
-                together(CONCLUDE)
+            share(work, len(ends) - 1, self._scratch[:threads])
+
+        together(WEIGH | ANNOUNCE)
+        if len(self.messages) > 1:
+            together(JUDGE)
+        if self._constraint is None:
+            together(ABSORB | SOLVE | CONCLUDE)
+        else:
+            together(ABSORB)
+            self._constrain()
+            together(CONCLUDE)
 
     def _through_the_network(self, round: Round, z: np.ndarray, eps: float, trace: Results) -> None:
         """Run one round whose messages the network delivers, and whose links its rule weighs."""
