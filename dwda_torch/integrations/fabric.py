@@ -9,7 +9,7 @@ from torch.nn import Module
 from torch.optim import Optimizer
 
 from ..distributed import Peers
-from .gossip import Gossip, cannot_resume, exists, rank_file
+from .gossip import Gossip, cannot_resume, exists, never_skipped, rank_file
 
 
 class OnFabric(DDPStrategy):
@@ -31,6 +31,10 @@ class OnFabric(DDPStrategy):
     def setup_optimizer(self, optimizer: Optimizer) -> Optimizer:
         self._gossip.convert(optimizer)
         return optimizer
+
+    def optimizer_step(self, optimizer: Optimizer, *args: Any, **keywords: Any) -> Any:
+        with never_skipped(optimizer):
+            return super().optimizer_step(optimizer, *args, **keywords)
 
     def teardown(self) -> None:
         self._gossip.close()

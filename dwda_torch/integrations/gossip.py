@@ -2,7 +2,8 @@
 
 import inspect
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from copy import copy
 from datetime import timedelta
 from typing import Any
@@ -65,6 +66,24 @@ class Gossip:
         peers, self._peers = self._peers, None
         if peers is not None:
             peers.close()
+
+
+def mix_without_gradient(optimizer: Optimizer) -> None:
+    """In place of a step that a `GradScaler` has skipped on this rank alone.
+
+    Its neighbours would wait for that round while it waits for them at the framework's barrier.
+    """
+    optimizer.zero_grad()
+    optimizer.step()
+
+
+@contextmanager
+def never_skipped(optimizer: Any) -> Iterator[None]:
+    """Around a framework's step of a `DWDA`."""
+    before = optimizer._network.rounds
+    yield
+    if optimizer._network.rounds == before:
+        mix_without_gradient(optimizer)
 
 
 def rank_file(checkpoint: str | os.PathLike[str], rank: int) -> str:

@@ -7,10 +7,11 @@ import lightning.fabric.strategies
 from lightning.pytorch import Trainer
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.trainer.states import TrainerFn
+from torch.optim import Optimizer
 
 from ..distributed import Peers
 from .fabric import OnFabric
-from .gossip import Gossip, cannot_resume, exists, rank_file
+from .gossip import Gossip, cannot_resume, exists, never_skipped, rank_file
 
 
 class GossipStrategy(DDPStrategy):
@@ -44,6 +45,10 @@ class GossipStrategy(DDPStrategy):
             self._gossip.convert(optimizer)
         if trainer.ckpt_path is None:
             self.peers.broadcast(trainer.lightning_module)
+
+    def optimizer_step(self, optimizer: Optimizer, *args: Any, **keywords: Any) -> Any:
+        with never_skipped(optimizer):
+            return super().optimizer_step(optimizer, *args, **keywords)
 
     def on_train_end(self) -> None:
         assert self.lightning_module is not None

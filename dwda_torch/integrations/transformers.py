@@ -12,7 +12,7 @@ from transformers import Trainer, TrainerCallback
 from transformers.trainer import OPTIMIZER_NAME
 
 from ..distributed import Peers
-from .gossip import Gossip, cannot_resume, rank_file
+from .gossip import Gossip, cannot_resume, mix_without_gradient, rank_file
 
 
 class GossipTrainer(Trainer):
@@ -41,7 +41,7 @@ class GossipTrainer(Trainer):
         # Each rank's loss is its own mean, and no step waits for all ranks to count their tokens.
         self.args.average_tokens_across_devices = False
         # First, so that other callbacks see the common start and the final mean.
-        self.callback_handler.callbacks.insert(0, _StartAndEnd(self._gossip))
+        self.callback_handler.callbacks.insert(0, _Hooks(self._gossip))
 
     @property
     def peers(self) -> Peers:
@@ -101,13 +101,17 @@ class GossipTrainer(Trainer):
         return trained | {name: b for name, b in self.model.named_buffers() if name in stored}
 
 
-class _StartAndEnd(TrainerCallback):
+class _Hooks(TrainerCallback):
     def __init__(self, gossip: Gossip) -> None:
         self._gossip = gossip
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **keywords: Any) -> None:
         if state.global_step == 0:
             self._gossip.peers.broadcast(keywords["model"])
+
+    def on_optimizer_step(self, args: Any, state: Any, control: Any, **keywords: Any) -> None:
+        if (wrapper := keywords["optimizer"]).step_was_skipped:
+            mix_without_gradient(wrapper.optimizer)
 
     def on_train_end(self, args: Any, state: Any, control: Any, **keywords: Any) -> None:
         self._gossip.peers.average(keywords["model"])

@@ -24,6 +24,13 @@ def network(seed):
     return nn.Sequential(frozen, nn.BatchNorm1d(4), nn.Tanh(), nn.Linear(4, 1))
 
 
+def overflow_once(net, rank):
+    """Make rank 1's first gradient infinite, so that only its `GradScaler` skips a step."""
+    factors = iter([torch.inf] * rank)
+    net[-1].bias.register_hook(lambda grad: grad * next(factors, 1))
+    return torch.amp.GradScaler("cpu", init_scale=4)
+
+
 def loss_of(net, rows):
     return nn.functional.mse_loss(net(X[rows]), Y[rows])
 

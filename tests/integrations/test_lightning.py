@@ -44,7 +44,7 @@ class Task(lightning.LightningModule):
         return [opt], [{"scheduler": ExponentialLR(opt, 0.9), "interval": "step"}]
 
 
-def fit(task, options, saver=None, resume=None):
+def fit(task, options, saver=None, resume=None, plugins=None):
     trainer = lightning.Trainer(
         strategy=GossipStrategy(**options),
         accelerator="cpu",
@@ -53,6 +53,7 @@ def fit(task, options, saver=None, resume=None):
         accumulate_grad_batches=ACCUMULATE,
         gradient_clip_val=CLIP,
         callbacks=saver,
+        plugins=plugins,
         enable_checkpointing=saver is not None,
         logger=False,
         enable_progress_bar=False,
@@ -70,6 +71,11 @@ def under_trainer(folder, rank):
     with pytest.raises(FileNotFoundError, match="load only its weights"):
         fit(Task(rank, ADAM[1]), ADAM[0], resume=folder / "epoch=0.ckpt.rank0")
 
+    halved, rounds = Task(rank, ADAM[1]), []
+    halved.on_train_end = lambda: rounds.append(halved.trainer.strategy.peers.rounds)
+    scaler = reference.overflow_once(halved.net, rank)
+    fit(halved, {}, plugins=lightning.pytorch.plugins.MixedPrecision("16-mixed", "cpu", scaler))
+
     own = Task(rank, lambda params: DWDA(params, own.trainer.strategy.peers, schedule="sqrt"))
     fit(own, {"graph": graphs.cycle(2)})
     return {
@@ -79,6 +85,7 @@ def under_trainer(folder, rank):
         "first epoch": whole.epochs[0],
         "whole": flat(whole),
         "resumed": (len(resumed.batches), flat(resumed)),
+        "overflow": (scaler.get_scale(), *rounds),
         "own": (own.epochs[-1], flat(own)),
     }
 
@@ -164,6 +171,10 @@ def test_all_files_of_the_newest_checkpoint_share_its_name(ran):
     names = sorted(path.name for path in (ran["folder"] / "newest").glob("epoch=2*"))
     assert names == [names[0] + ending for ending in ("", ".rank0", ".rank1")]
     assert len(list((ran["folder"] / "newest").iterdir())) == 3
+
+
+def test_a_rank_whose_scaler_skips_a_step_still_runs_the_round(ran):
+    assert [each["overflow"] for each in ran["under_trainer"]] == [(4, 6), (2, 6)]
 
 
 def test_a_module_may_build_its_own_dwda(ran):

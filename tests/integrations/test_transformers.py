@@ -70,6 +70,11 @@ def under_trainer(folder, rank):
     with pytest.raises(ValueError, match="one agent for each of the 2 ranks"):
         trainer_of(task, rows, folder / "large", {"graph": graphs.cycle(3)})[0].train()
 
+    trainer, _ = trainer_of(task := Task(rank), rows, folder / "half", {}, logging_steps=1)
+    trainer.accelerator.scaler = scaler = reference.overflow_once(task.net, rank)
+    trainer.train()
+    seen["overflow"] = scaler.get_scale(), trainer.peers.rounds
+
     tokens = torch.randint(16, (64, 8), generator=torch.Generator().manual_seed(0))
     texts = [{"input_ids": row, "labels": row} for row in tokens]
     runs = {
@@ -125,6 +130,10 @@ def test_ranks_keep_their_gradients_and_end_with_the_mean_of_a_run_by_hand(ran):
     expected = by_hand([first["batches"], second["batches"]], lambda t: LR * (1 - t / 6))
     assert first["plain"] == pytest.approx(expected, abs=1e-5)
     assert first["plain"] != first["again"] == second["again"]
+
+
+def test_a_rank_whose_scaler_skips_a_step_still_runs_the_round(ran):
+    assert [each["overflow"] for each in ran["trainer"]] == [(4, 6), (2, 6)]
 
 
 def test_neither_saving_nor_resuming_changes_a_run(ran):

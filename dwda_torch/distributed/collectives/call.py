@@ -73,7 +73,8 @@ class Call:
 
     def receive(self, ranks: Collection[int]) -> dict[int, Letter]:
         """This step's letter from each of these ranks that does not drop out."""
-        ranks, letters = set(ranks), {}
+        ranks = set(ranks)
+        letters: dict[int, Letter] = {}
         while True:
             activity.clear()
             self._synchronizer.stand_by(self._arrived)
