@@ -7,6 +7,7 @@ tensorboard --logdir runs/lora
 
 import argparse
 import re
+from functools import partial
 from pathlib import Path
 from pydoc_data.topics import topics
 from typing import Any
@@ -22,6 +23,7 @@ from transformers import (
     set_seed,
 )
 
+from dwda_torch import DWDA
 from dwda_torch.integrations.transformers import GossipTrainer
 from dwda_torch.reporting import Logger
 
@@ -30,13 +32,19 @@ LENGTH = 32
 
 
 class Charts(TrainerCallback):
-    """A run for each rank, with its traffic and its distance to its neighbours."""
+    """A run for each rank: the losses, and its traffic and distance to its neighbours."""
 
     def __init__(self, logger: Logger) -> None:
         self.logger = logger
 
     def on_step_end(self, args: Any, state: Any, control: Any, **keywords: Any) -> None:
-        self.logger.log(state.global_step, keywords["optimizer"])
+        if isinstance(keywords["optimizer"].optimizer, DWDA):
+            self.logger.log(state.global_step, keywords["optimizer"])
+
+    def on_log(self, args: Any, state: Any, control: Any, **keywords: Any) -> None:
+        logs = keywords["logs"]
+        losses = {name: logs[name] for name in ("loss", "eval_loss") if name in logs}
+        self.logger.scalars(state.global_step, losses)
 
 
 def passages() -> tuple[list[dict[str, torch.Tensor]], ...]:
@@ -73,16 +81,12 @@ def main() -> None:
         ddp_find_unused_parameters=False,
     )
     training, validation = passages()
-    data = {"train_dataset": training, "eval_dataset": validation}
-    if options.ddp:
-        trainer = Trainer(model, args, **data)
+    kind = Trainer if options.ddp else partial(GossipTrainer, bits=2)
+    trainer = kind(model, args, train_dataset=training, eval_dataset=validation)
+    with Logger(out, resume_at=0) as logger:
+        trainer.add_callback(Charts(logger))
         trainer.train()
-    else:
-        with Logger(out) as logger:
-            trainer = GossipTrainer(model, args, **data, bits=2, callbacks=[Charts(logger)])
-            trainer.train()
-
-    loss = trainer.evaluate()["eval_loss"]
+        loss = trainer.evaluate()["eval_loss"]
     trainer.save_model()
     if trainer.is_world_process_zero():
         print(f"Validation loss {loss:.3f}; the adapter is in {out}")
