@@ -11,7 +11,7 @@ from ..monitor.summary import size, span
 
 
 class Announcer:
-    """Prints a line when an event starts, turns out to be of another kind or grade, or ends.
+    """Prints a line when an event starts, turns out to be of another kind, or ends.
 
     Args:
         ongoing: The events whose start has been announced already.
@@ -67,10 +67,10 @@ class Announcer:
         return printable(f"{stage:<6}  {name}: {doubt}{event.kind} {size(report)}, {when}")
 
 
-def _track(report: Report) -> tuple[int, str]:
+def _track(report: Report) -> tuple[int, int | None, bool]:
     """What tells one sensor's events apart while they last."""
     event = report.event
-    return event.sensor, event.kind if event.kind in ("differs", "changed") else ""
+    return event.sensor, event.flagged_from, event.kind == "differs"
 
 
 def _verdict(report: Report) -> tuple[str, str]:

@@ -31,7 +31,7 @@ def diagnose(
     if not len(r):
         return verdict or "shift", np.nan
     middle, peak = _median(r), float(r[np.abs(r).argmax()])
-    if verdict == "differs":
+    if verdict in ("differs", "changed"):
         return verdict, middle
     if stuck > 0.5:
         return "frozen", peak

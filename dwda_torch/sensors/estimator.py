@@ -16,7 +16,7 @@ from ..network import connect
 from ..weights import Trust, WeightRule
 from .observation import Observation, as_tensor
 from .sums import Sums
-from .trace import Trace
+from .trace import Trace, grade
 
 if TYPE_CHECKING:
     from .compiled.judge import Judge
@@ -51,7 +51,8 @@ class Estimator:
             `memory` averages over the network but no longer over noise.
         covariance: The known noise C: variances [n] or [n, p], or matrices [n, p, p]. Without
             it, all readings are taken to be in one unit and equally precise.
-        weights: The rule that gives P; `Trust()` by default.
+        weights: The rule that gives P; `Trust()` by default. With a `memory`, a sensor that
+            is only suspect keeps its trust, unless that is `Trust(strict=True)`.
         sensitivity: Divides the thresholds of `Trust`. Above 1 it finds smaller faults and raises
             more false alarms. Other rules judge no sensor, and ignore it.
     """
@@ -163,6 +164,11 @@ class Estimator:
         """What each sensor was found to do [n], as an index into `sensors.KINDS`."""
         return self._for_caller(self._mode.result("kind"))
 
+    @property
+    def grade(self) -> Tensor:
+        """Each sensor's grade [n], as QARTOD numbers them: 1 passes, 3 is suspect and 4 fails."""
+        return grade(self.trust, self.kind)
+
     def mixing_matrix(self) -> Tensor:
         """The P of the last round: a sparse matrix whose rows are receivers."""
         return self._network.matrix().to(self._observation.H.device)
@@ -235,7 +241,8 @@ class Estimator:
             return Records(*problem, self._sensitivity)
         from .moving.judge import Moving
 
-        return Moving(*problem, self._memory, self._follow_changes, self._sensitivity)
+        strict = getattr(self._network.rule, "strict", False)
+        return Moving(*problem, self._memory, self._follow_changes, self._sensitivity, strict)
 
     def _for_caller(self, result: Tensor, copy: bool = True) -> Tensor:
         dtype = self._observation.dtype if result.is_floating_point() else result.dtype

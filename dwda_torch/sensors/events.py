@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from .diagnosis import diagnose
-from .trace import KINDS, Trace
+from .trace import KINDS, SUSPECT, Trace
 
 # An event ends after as many sound readings in a row as it has faulty ones, within these bounds.
 # A difference of site is a slower thing.
@@ -24,6 +24,10 @@ _NORMAL = 4
 _DOUBTFUL = 3
 # The most residuals that an event keeps. A longer one keeps every second, then every fourth...
 _SAMPLE = 256
+# Errors that are this many times apart in size are two faults, given more than a few.
+_GROSS, _FEW = 10, 2
+# A sensor has at most one open event on each track. A gross fault may come on top of another.
+_FAILS, _DIFFERS, _SUSPECTS, _CHANGED, _GROSS_FAILS = range(5)
 
 
 class _EventFields(NamedTuple):
@@ -42,6 +46,8 @@ class Event(_EventFields):
     """
 
     _grade: str | None = None
+    #: From a `Tracker`, the first row that was flagged. Unlike `start`, it never changes.
+    flagged_from: int | None = None
 
     def __new__(
         cls, sensor: int, start: int, end: int, kind: str, size: float, grade: str | None = None
@@ -62,7 +68,7 @@ class Event(_EventFields):
 
 class _Reading(NamedTuple):
     row: int
-    #: Whether it is trusted, though its residual is large.
+    #: Whether it is not flagged, though its residual is large.
     doubtful: bool
     verdict: str
     residual: list[float]
@@ -90,6 +96,7 @@ class _Stretch:
     count: int = 0
     stuck: int = 0
     total_error: float = 0.0
+    least_error: float = 0.0
     verdicts: dict[str, int] = field(default_factory=dict)
     sample: list[list[float]] = field(default_factory=list)
     stride: int = 1
@@ -117,11 +124,24 @@ class _Stretch:
                 self.sample, self.stride = self.sample[::2], 2 * self.stride
         self.end, self.last, self.count = reading.row, reading.number, self.count + 1
         self.total_error += reading.error
+        self.least_error = min(self.least_error, reading.error) if self.count > 1 else reading.error
         self.verdicts[reading.verdict] = self.verdicts.get(reading.verdict, 0) + 1
         if stuck:  # The readings that led up to the verdict were stuck too.
             self.stuck = max(self.stuck + 1, min(reading.repeats, self.count))
 
-    def event(self, sensor: int) -> Event:
+    def dwarfed_by(self, reading: _Reading) -> bool:
+        usual = max(self.total_error / max(self.count, 1), _NORMAL * self.usual_error)
+        return self._compares(reading) and reading.error > _GROSS * usual
+
+    def dwarfs(self, reading: _Reading) -> bool:
+        abnormal = reading.error > _NORMAL * self.usual_error
+        return self._compares(reading) and abnormal and _GROSS * reading.error < self.least_error
+
+    def _compares(self, reading: _Reading) -> bool:
+        """One value of noise says nothing of its size, and a stuck one stays in its event."""
+        return self.count > _FEW and not reading.doubtful and reading.same_since > self.end
+
+    def event(self, sensor: int, track: int) -> Event:
         kind, size = diagnose(
             np.array(self.sample),
             verdict=Counter(self.verdicts).most_common(1)[0][0],
@@ -130,7 +150,10 @@ class _Stretch:
             usual_error=self.usual_error,
         )
         start = self.same_since if kind == "frozen" else self.start
-        return Event(sensor, start, self.end, kind, size)
+        grade = "fail" if track in (_FAILS, _GROSS_FAILS) else "suspect"
+        event = Event(sensor, start, self.end, kind, size, grade)
+        event.flagged_from = self.start
+        return event
 
 
 class Tracker:
@@ -149,8 +172,8 @@ class Tracker:
         counts = ("readings", "values", "same_since", "same_from", "trusted", "frozen_at")
         self._past = {name: np.zeros(n, np.int64) for name in counts}
         self._past |= {"z": np.full((n, p), np.nan), "total_error": np.zeros(n)}
-        # By sensor, and by whether it merely differs: a fault may come on top of that.
-        self._open: dict[tuple[int, bool], _Stretch] = {}
+        # By sensor and track.
+        self._open: dict[tuple[int, int], _Stretch] = {}
 
     def update(self, z: Any, trace: Trace) -> list[Event]:
         """Take readings [rows, n, p] and their trace. Return the events that ended, in order."""
@@ -160,11 +183,12 @@ class Tracker:
         estimates, _, trust, expected, kinds = (part.cpu().numpy() for part in trace)
         present = ~np.isnan(z).all(2)
         faulty = present & (trust < 0.5)
+        accused = present & (trace.grade.cpu().numpy() == SUSPECT)
         # What a sensor is expected to read includes its lasting difference from the others.
         offset = z - (self._H * estimates[:, :, None]).sum(3)
         residual = np.where(np.isnan(expected), offset, z - expected)
         error = _largest(residual)
-        facts = self._recall(z, present, present & ~faulty, error)
+        facts = self._recall(z, present, present & ~faulty & ~accused, error)
         numbers, usual_error, _, repeats, _ = facts
         # A sensor that was found frozen stays so until its value changes, whatever the verdicts.
         found = numbers * (faulty & (kinds == KINDS.index("frozen")))
@@ -172,12 +196,18 @@ class Tracker:
         faulty, kinds = faulty | frozen, np.where(frozen, KINDS.index("frozen"), kinds)
         differs = present & ~faulty & (kinds == KINDS.index("differs"))
         kinds = np.where(faulty & (kinds == KINDS.index("differs")), 0, kinds)
-        doubtful = present & ~faulty & (error > _DOUBTFUL * usual_error)
+        changed = accused & (kinds == KINDS.index("changed"))
+        suspect = accused & ~faulty & ~changed
+        doubtful = present & ~faulty & ~changed & (error > _DOUBTFUL * usual_error)
 
         ended = []
-        tracks = (False, faulty, faulty | doubtful, residual), (True, differs, differs, offset)
-        for benign, flagged, watched, residuals in tracks:
-            sensors = {sensor for sensor, other in self._open if other == benign}
+        for track, flagged, watched, residuals in (
+            (_FAILS, faulty, faulty | doubtful, residual),
+            (_DIFFERS, differs, differs, offset),
+            (_SUSPECTS, suspect, suspect | doubtful, residual),
+            (_CHANGED, changed, changed, residual),
+        ):
+            sensors = {sensor for sensor, other in self._open if other in _with_inner(track)}
             for sensor in sensors.union(np.flatnonzero(flagged.any(0)).tolist()):
                 rows = np.flatnonzero(watched[:, sensor])
                 own = residuals[rows, sensor]
@@ -190,14 +220,14 @@ class Tracker:
                     _largest(own).tolist(),
                     *(fact[rows, sensor].tolist() for fact in facts),
                 )
-                for expiry, event in self._extend(sensor, benign, readings, numbers[-1, sensor]):
+                for expiry, event in self._extend(sensor, track, readings, numbers[-1, sensor]):
                     ended.append((np.searchsorted(numbers[:, sensor], expiry), event))
         self._rows += len(z)
         return [event for _, event in sorted(ended)]
 
     def ongoing(self) -> list[Event]:
         """The events that have not ended, as they look so far."""
-        return [self._open[key].event(key[0]) for key in sorted(self._open)]
+        return [self._open[key].event(*key) for key in sorted(self._open)]
 
     def rows_in_use(self) -> set[int]:
         """The past rows at which an event that is yet to be returned may start or end."""
@@ -215,29 +245,40 @@ class Tracker:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Continue from a snapshot."""
         past = {name: state["past"][name].numpy().copy() for name in self._past}
-        stretches = {(i, benign): _Stretch(**deepcopy(s)) for i, benign, s in state["open"]}
+        stretches = {(i, int(track)): _Stretch(**deepcopy(s)) for i, track, s in state["open"]}
         self._rows, self._past, self._open = state["rows"], past, stretches
 
     def _extend(
-        self, sensor: int, benign: bool, readings: Iterable[_Reading], newest: int
+        self, sensor: int, track: int, readings: Iterable[_Reading], newest: int
     ) -> Iterator[tuple[int, Event]]:
         """Add a sensor's flagged readings. Yield each event that ends, after its `expiry`."""
-        stretch = self._open.pop((sensor, benign), None)
         for reading in readings:
-            if stretch is not None and reading.number > stretch.expiry:
-                yield stretch.expiry, stretch.event(sensor)
-                stretch = None
-            if stretch is None and reading.doubtful:
-                continue
-            if stretch is None:
-                stretch = _Stretch(
+            yield from self._close(sensor, track, reading.number - 1)
+            key = sensor, self._place(sensor, reading) if track == _FAILS else track
+            if key not in self._open and not reading.doubtful:
+                self._open[key] = _Stretch(
                     reading.row, reading.same_since, reading.number, reading.usual_error
                 )
-            stretch.add(reading)
-        if stretch is not None and newest >= stretch.expiry:
-            yield stretch.expiry, stretch.event(sensor)
-        elif stretch is not None:
-            self._open[sensor, benign] = stretch
+            if key in self._open:
+                self._open[key].add(reading)
+        yield from self._close(sensor, track, newest)
+
+    def _close(self, sensor: int, track: int, newest: int) -> Iterator[tuple[int, Event]]:
+        for own in _with_inner(track):
+            stretch = self._open.get((sensor, own))
+            if stretch is not None and newest >= stretch.expiry:
+                del self._open[sensor, own]
+                yield stretch.expiry, stretch.event(sensor, own)
+
+    def _place(self, sensor: int, reading: _Reading) -> int:
+        """The track of a reading that fails. A gross fault must not hide in a milder one."""
+        outer = self._open.get((sensor, _FAILS))
+        if outer is not None and outer.dwarfed_by(reading):
+            outer.flagged = reading.number  # It may go on beneath.
+            return _GROSS_FAILS
+        if outer is not None and outer.dwarfs(reading) and (sensor, _GROSS_FAILS) not in self._open:
+            self._open[sensor, _GROSS_FAILS] = self._open.pop((sensor, _FAILS))
+        return _FAILS
 
     def _recall(
         self, z: np.ndarray, present: np.ndarray, trusted: np.ndarray, error: np.ndarray
@@ -263,6 +304,10 @@ class Tracker:
         totals = operation.accumulate(np.concatenate([self._past[name][None], terms]))
         self._past[name] = totals[-1].copy()
         return totals[1:]
+
+
+def _with_inner(track: int) -> tuple[int, ...]:
+    return (_FAILS, _GROSS_FAILS) if track == _FAILS else (track,)
 
 
 def _largest(residuals: np.ndarray) -> np.ndarray:

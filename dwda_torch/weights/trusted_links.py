@@ -35,6 +35,10 @@ class JudgedByCaller(TrustedLinks):
     def __init__(self, rule: WeightRule) -> None:
         self._rule = rule
 
+    @property
+    def strict(self) -> bool:
+        return getattr(self._rule, "strict", False)
+
     def describe(self) -> dict[str, Any]:
         return self._rule.describe()
 

@@ -29,8 +29,9 @@ def run(dwda):
         events = pd.read_csv("events.csv")
         assert list(events) == ["sensor", "start", "end", "kind", "size", "grade"]
         benign = events["kind"] == "differs"
-        assert (events.pop("grade") == np.where(benign, "suspect", "fail")).all()
-        return events[~benign].to_numpy().tolist(), events[benign].to_numpy().tolist(), output
+        fails = events.pop("grade") == "fail"
+        assert not (fails & benign).any()
+        return events[fails].to_numpy().tolist(), events[benign].to_numpy().tolist(), output
 
     return run
 

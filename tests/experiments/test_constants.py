@@ -19,7 +19,7 @@ def test_the_manual_lists_every_constant_with_its_value():
         for judge, (module, _) in constants.JUDGES.items()
         for name, value in constants.tunable(module).items()
     }
-    assert len(rows) <= 20
+    assert len(rows) <= 22
 
 
 def test_a_constant_is_halved_doubled_and_put_back(tmp_path, monkeypatch):

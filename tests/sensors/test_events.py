@@ -24,7 +24,7 @@ def healthy(seed=0):
 def traced(verdicts):
     kind = torch.tensor(np.vectorize(KINDS.index)(verdicts), dtype=torch.int8)
     truth = torch.tensor(TRUTH)[:, None, None].expand(-1, 3, 1)
-    trust = torch.tensor(np.isin(verdicts, ["", "differs"]) * 1.0)
+    trust = torch.tensor(np.isin(verdicts, ["", "differs", "changed"]) * 1.0)
     return Trace(truth, torch.ones_like(truth, dtype=torch.bool), trust, truth, kind)
 
 
@@ -126,7 +126,7 @@ def test_chunks_and_checkpoints_change_nothing(seed):
     for start, sensor in zip(rng.integers(0, ROWS, 25), rng.integers(0, 3, 25), strict=True):
         span = slice(start, start + rng.integers(1, 25))
         z[span, sensor] = 7 if rng.random() < 0.3 else z[span, sensor] + rng.normal(0, 5)
-        verdicts[span, sensor] = rng.choice(KINDS[:7])
+        verdicts[span, sensor] = rng.choice(KINDS)
     z[rng.random(z.shape) < 0.1] = np.nan
     trace, tracker, found = traced(verdicts), Tracker(H), []
     for start, stop in pairwise([0, *np.sort(rng.integers(0, ROWS, 60)), ROWS]):

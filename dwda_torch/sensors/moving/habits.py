@@ -31,11 +31,18 @@ class Reading(Record):
     step: float
     #: The usual size, were the neighbours no further apart in this round than lately.
     calm_scale: float
+    #: The same, were they not moving fast either; and were they all agreed.
+    still_scale: float
+    base: float
+    #: The news in one reading: one if the residual is white, and less if it is smooth.
+    briskness: float
     #: The distance from the neighbours' level, and the usual one between sensors (or infinity).
     apart: float
     spread: float
     #: The distance from the last trusted reading; zero if there is none.
     moved: float
+    #: The distance from the farthest trusted reading, which is as much as it may have moved.
+    span: float
     #: The rounding error of floats, and the smallest difference that means anything.
     rounding: float
     grain: float
@@ -47,7 +54,7 @@ def measure(me: Sensor, channel: Channel, told: Forecast, d: int, eps: float, no
     now.taken, now.mature = not np.isnan(channel.value), me.count >= HEADROOM * WINDOW
     now.tested = now.taken and told.voices > 0
     now.value = clamp(channel.value, -1 / TINY, 1 / TINY) if now.taken else told.expected
-    now.rounding = abs(told.level) * eps + TINY
+    now.rounding = (abs(told.level) + told.yardstick) * eps + TINY
     # Until a sensor's step is known, it may be as large as the distance between sensors.
     grain = channel.resolution if channel.resolution > 0 else max(told.yardstick, me.distance)
     # Student's t to first order. Among constant readings, only a long calm makes a change suspect.
@@ -57,10 +64,12 @@ def measure(me: Sensor, channel: Channel, told: Forecast, d: int, eps: float, no
     # No history excuses an error that is far beyond the distance between sensors.
     error = min(np.sqrt(channel.variance) * told.error, LIMIT * _bound(told))
     lately = channel.unrest**2 + 1
-    # When all sensors get noisier together, none is at fault.
-    least = max(now.grain, told.jitter / HEADROOM)
-    now.scale = max(error * np.sqrt(lately + told.unrest**2), least) * youth
-    now.calm_scale = max(error * np.sqrt(lately), least) * youth
+    now.base = max(error, now.grain) * youth
+    now.still_scale = max(error * np.sqrt(lately), now.grain) * youth
+    error *= told.widening
+    now.calm_scale = max(error * np.sqrt(lately), now.grain) * youth
+    now.scale = max(error * np.sqrt(lately + told.unrest**2), now.grain) * youth
+    now.briskness = clamp(channel.stride, WINDOW / SLOW, 1.0)
     now.residual = now.value - told.expected
     now.score, now.step = now.residual / now.scale, abs(now.residual - channel.residual)
 
@@ -69,25 +78,19 @@ def measure(me: Sensor, channel: Channel, told: Forecast, d: int, eps: float, no
     now.spread = told.spread * tails if told.spread > now.rounding else np.inf
     now.apart = max(abs(now.value - told.level) - now.rounding, 0.0)
     now.moved = 0.0 if np.isnan(channel.good) else abs(now.value - channel.good)
+    now.span = max(channel.highest - now.value, now.value - channel.lowest)
 
 
 @compiled
 def learn(me: Sensor, channels: np.ndarray, nows: np.ndarray, tolds: np.ndarray) -> None:
     """Take in the readings, with their weights `learning`. A sensor is as far off as its worst."""
-    apart = step = calm = 0.0
-    tested = heard = False
+    apart, calm, tested = 0.0, 0.0, False
     for c in range(len(channels)):
         now, told = nows[c], tolds[c]
         if now.tested:
             apart, tested = max(apart, min(now.apart, WILD * _bound(told))), True
-        if now.taken:
-            usual = now.calm_scale if now.mature else told.yardstick
-            step, heard = max(step, min(now.step, SPIKE * usual)), heard or told.heard
         calm = max(calm, channels[c].learning)
-    # Distrusted sensors keep this up too, for the case that they are the majority.
-    if heard:
-        me.jitter = towards(me.jitter, step, 1 / WINDOW)
-    if tested and me.trusted:
+    if tested and not me.failed:
         me.apart = towards(me.apart, apart, 1 / min(me.count + 1, SLOW))
         me.count = min(me.count + calm, MEMORY)
 
@@ -105,8 +108,9 @@ def learn(me: Sensor, channels: np.ndarray, nows: np.ndarray, tolds: np.ndarray)
 @compiled
 def forget_habits(me: Sensor, channel: Channel) -> None:
     """Start again. At a count of zero, so do the sensor's links."""
-    me.count = me.apart = me.jitter = channel.mean_level = channel.pace = 0.0
+    me.count = me.apart = channel.mean_level = channel.pace = 0.0
     channel.good, channel.variance = np.nan, 1.0
+    channel.lowest, channel.highest = np.inf, -np.inf
 
 
 @compiled
@@ -116,12 +120,16 @@ def _learn_channel(me: Sensor, channel: Channel, now: Reading, told: Forecast) -
     if told.heard:
         unrest = min(told.unrest, SPIKE * (channel.unrest + 1))
         channel.unrest = towards(channel.unrest, unrest, 1 / WINDOW)
-    if now.tested and me.trusted:
+    if now.tested and not me.failed:
         rate = channel.learning / (me.count + TINY)
         channel.mean_level = towards(channel.mean_level, told.level, rate)
+        if now.moved > now.rounding:
+            channel.stride = towards(channel.stride, min(now.step / now.scale, LIMIT), rate)
         channel.pace = towards(channel.pace, min(now.moved, WILD * _bound(told)), rate)
-    if now.taken and me.trusted:
+    if now.taken and not me.failed:
         channel.good = now.value
+        channel.lowest = min(channel.lowest, now.value)
+        channel.highest = max(channel.highest, now.value)
         # A repeated reading says nothing of the error: dry hours would shrink it to zero.
         if now.moved > now.rounding:
             surplus = min(now.score**2, LIMIT**2) - 1

@@ -10,7 +10,7 @@ from ..compiled.judge import Judge, array
 from ..compiled.tables import zeros
 from ..observation import Observation
 from . import migration, rounds
-from .constants import DRIFT, GAIN, LIMIT, SPIKE, WILD
+from .constants import DRIFT, LIMIT, SPIKE, WILD
 from .habits import Reading
 from .relations import Forecast
 from .state import (
@@ -42,6 +42,7 @@ class Moving(Judge):
         memory: float,
         follow_changes: bool,
         sensitivity: float,
+        strict: bool,
     ) -> None:
         H = array(observation.scaled)
         n, p, d = H.shape
@@ -63,11 +64,11 @@ class Moving(Judge):
         self.settings = Settings(
             memory,
             follow_changes,
+            strict,
             spike=SPIKE / sensitivity,
             wild=WILD / sensitivity,
             shift=LIMIT / sensitivity,
             drift=DRIFT / sensitivity,
-            gain=GAIN / sensitivity,
             ratio=1 + (LIMIT - 1) / sensitivity,
         )
         super().__init__(observation, constraint, network)

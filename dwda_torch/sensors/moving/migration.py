@@ -6,11 +6,11 @@ import numpy as np
 import torch
 
 from ..compiled.judge import Judge, put, put_sums
-from .constants import HEADROOM, WINDOW
+from .constants import HEADROOM, LIMIT, WINDOW
 from .symptoms import SHIFT
 
 # Format 2 had a tensor for each of these, [n, 1] for a sensor and [n, p] for a channel.
-_SENSOR = "standing age reports interval count apart distance jitter calm confirmed alone held"
+_SENSOR = "standing age reports interval count apart distance calm confirmed alone"
 _CHANNEL = "good pace variance resolution unrest residual last level run anchor longest onset"
 # And these as the rows of "evidence", and of a link's "relation".
 _EVIDENCE = "shift gain drift slow_gain noise"
@@ -27,10 +27,21 @@ def fill(judge: Judge, old: dict[str, Any], version: int) -> None:
     put(channels["offset"], was["offsets"] / judge.observation.deviation, "offsets")
     put(sensors["offset_weight"], was["gain"], "gain")
     sensors["trusted"] = latest.trust >= 0.5
+    sensors["failed"] = sensors["wild"] = ~sensors["trusted"]
     if version == 1:
         _presume(judge)
     else:
         _copy_records(judge, was, old["network"]["per_link"])
+    # The error of a distrusted sensor then shows as a jump from its last trusted reading.
+    channels["tame_value"] = np.where(
+        np.isnan(channels["good"]), channels["mean_level"], channels["good"]
+    )
+    channels["tame_residual"] = channels["residual"] * sensors["trusted"][:, None]
+    room = LIMIT * sensors["distance"][:, None]
+    channels["lowest"], channels["highest"] = (
+        channels["tame_value"] - room,
+        channels["tame_value"] + room,
+    )
     latest.kind[:] = sensors["kind"]
 
 
@@ -50,7 +61,7 @@ def _copy_records(judge: Judge, was: dict[str, Any], per_link: dict[str, Any]) -
     sensors, channels, links, fits, *_ = judge.state
     for name in (*_SENSOR.split(), "misfit"):
         put(sensors[name], was[name][:, 0], name)
-    for name in (*_CHANNEL.split(), "settled"):
+    for name in _CHANNEL.split():
         put(channels[name], was[name], name)
     for row, name in enumerate(_EVIDENCE.split()):
         put(channels[name], was["evidence"][row], name)

@@ -7,7 +7,7 @@ from ..compiled.scalars import TINY, clamp, quartiles
 from ..compiled.tables import Record
 from ..observation import FINEST
 from .constants import LIMIT, MEMORY, WINDOW
-from .state import Channel, Link
+from .state import Channel, Heard, Link
 
 
 class Forecast(Record):
@@ -24,13 +24,17 @@ class Forecast(Record):
     yardstick: float
     #: The distance between sensors that this round's level is judged by.
     spread: float
-    #: The mean size of the recent steps in the neighbours' own residuals, trusted or not.
-    jitter: float
+    #: The factor by which the neighbours' own moves widen every scale.
+    widening: float
     #: The number of recent, trusted neighbours, and of readings that they have learned from.
     voices: float
     experience: float
     #: Whether any report arrived.
     heard: bool
+    #: The number of recent neighbours, trusted or not, and of those that are accused, or wild.
+    peers: float
+    accused: float
+    wild: float
 
 
 @compiled
@@ -43,17 +47,23 @@ def forecast(
     told: Forecast,
 ) -> None:
     """Combine the links' guesses at a reading. `own` is the place of the agent's own report."""
-    votes = voices = experience = jitter = senders = 0.0
+    votes = voices = experience = senders = peers = accused = wild = active = 0.0
     for k in range(len(heard)):
         word = heard[k]
-        word.guess, square = _guess(links[k], word.value)
-        word.square += square
+        _guess(links[k], word)
         if word.vote > 0:
             senders += 1
             votes += word.vote
             voices += word.voices
             experience += word.voices * word.count
-            jitter += word.jitter
+            peers += word.peers
+            accused += word.peers * (word.accused > 0)
+            wild += word.peers * (word.accused > 1)
+            active += word.peers * (word.activity > LIMIT)
+    told.peers, told.accused, told.wild, told.widening = peers, accused, wild, 1.0
+    # Faults are independent, so when a quarter of the neighbours move fast too, the field moves.
+    if 4 * active > peers:
+        told.widening = quartiles(heard["activity"], heard["peers"], order)[2] / LIMIT
 
     # An agent's own report has half a vote, so that it breaks ties and decides nothing else.
     heard[own].vote = votes / (2 * senders + TINY) + TINY
@@ -84,6 +94,8 @@ def forecast(
         if word.vote > 0:
             away, width = word.guess - centre, (word.square + usual + near**2) * LIMIT**2
             weight = word.vote / word.square * usual / (away**2 / width + 1)
+            # Many links that know little would pull the forecast to the sensor's own mean.
+            weight *= (word.explained + 1 / WINDOW) ** 2
             weights += weight
             shift += weight * away
             unrest += weight * abs(away) / np.sqrt(word.square)
@@ -91,7 +103,7 @@ def forecast(
     told.expected = centre + shift / weights
     told.error, told.unrest = np.sqrt(usual), unrest / weights
     told.level, told.yardstick, told.spread = level, yardstick, spread
-    told.jitter, told.heard = jitter / (senders + TINY), senders > 0
+    told.heard = senders > 0
     told.voices, told.experience = voices, experience if yardstick > 0 else 0.0
 
 
@@ -115,12 +127,18 @@ def forget_relation(link: Link) -> None:
 
 
 @compiled
-def _guess(link: Link, value: float) -> tuple[float, float]:
-    """A link's guess at its receiver's reading, and its error's variance."""
+def _guess(link: Link, word: Heard) -> None:
+    """Complete a word with the link's guess at its receiver's reading."""
+    slope = link.covariance / (link.variance + TINY)
+    gained, belief = slope * link.covariance, link.count / (link.count + WINDOW)
+    own = link.variance + 2 * link.covariance + link.gap_variance
+    word.explained = belief * clamp(1 - (link.gap_variance - gained) / (own + TINY), 0.0, 1.0)
     # The slope is shrunk by what it leaves unexplained, and holds only in the range seen.
-    variances = link.variance + link.gap_variance + TINY
-    slope = link.covariance * link.count / (variances * (link.count + WINDOW))
-    offset, span = value - link.level, LIMIT * np.sqrt(link.variance)
+    slope *= belief * (link.variance + gained) / (link.variance + link.gap_variance + TINY)
+    offset, span = word.value - link.level, LIMIT * np.sqrt(link.variance)
     inside = clamp(offset, -span, span)
+    word.guess = word.value + link.gap + slope * inside
     square = max(link.gap_variance + slope * (slope * link.variance - 2 * link.covariance), 0.0)
-    return value + link.gap + slope * inside, square + (slope * (offset - inside)) ** 2
+    word.square += square + (slope * (offset - inside)) ** 2
+    # A sensor with a larger gain sees the sender's distances magnified.
+    word.distance *= max(1 + slope, 1.0)

@@ -8,8 +8,9 @@ import numpy as np
 from ..compiled.algebra import Solver, add_up, equate, invert, whiten
 from ..compiled.jit import compiled
 from ..compiled.scalars import TINY, clamp, quartiles, towards
-from .constants import FLOOR, HEADROOM, MEMORY, WINDOW
+from .constants import FLOOR, HEADROOM, LIMIT, MEMORY, WINDOW
 from .state import Channel, First, Heard, Report, Sensor
+from .symptoms import accuses
 
 
 @compiled
@@ -54,13 +55,22 @@ def announce(me: Sensor, channels: np.ndarray, present: bool, report: Report) ->
         me.interval = towards(me.interval, np.log(me.age) if me.age > 1 else 0.0, rate)
         me.age, me.standing = 0.0, 1.0
         me.reports += 1
+        me.activity = 0.0
+        for c in range(len(channels) if me.count > 1 else 0):
+            channel = channels[c]
+            move = abs(channel.value - channel.last) / max(channel.pace, channel.resolution, TINY)
+            if move > me.activity:  # Not if either reading is missing.
+                me.activity = min(move, MEMORY)
 
     interval = np.exp(me.interval) if me.age > 0 else 1.0
     late = me.age / interval
-    report.count, report.distance, report.jitter = me.count, me.distance, me.jitter
+    report.count, report.distance, report.activity = me.count, me.distance, me.activity
     report.vote = me.standing * (1.0 if me.trusted else FLOOR) / (late + 1) ** 2
     report.voices = (2.0 if me.relay else 1.0) if report.vote > HEADROOM * FLOOR else 0.0
     report.current = 1.0 if me.age + 0.5 < interval else 0.0
+    if not me.relay:
+        me.peers, me.accused = me.standing, accuses(me.kind) * (2.0 if me.wild else 1.0)
+    report.peers, report.accused = me.peers if late < LIMIT else 0.0, me.accused
     report.reach, report.blur = me.reach, 0.0
     for c in range(len(channels)):
         report.blur += (channels[c].pace * late * me.reach) ** 2
@@ -69,13 +79,13 @@ def announce(me: Sensor, channels: np.ndarray, present: bool, report: Report) ->
 @compiled
 def hear(me: Sensor, channel: Channel, report: Report, other: bool, word: Heard) -> None:
     """Complete a word that has its `value` and `share`. The agent's own has no vote."""
-    # A finer sensor sees a rough one's noise magnified, and a rough one a finer one's shrunk.
-    finer = channel.response * report.reach
-    word.distance = report.distance * max(finer, 1.0)
-    word.jitter = report.jitter * min(finer, 1.0)
+    # A finer sensor sees a rough one's noise magnified.
+    word.distance = report.distance * max(channel.response * report.reach, 1.0)
     word.square, word.count = report.blur * (1.0 if me.relay else channel.response**2), report.count
     word.vote = report.vote * word.share if other else 0.0
     word.voices = report.voices if other and word.share > FLOOR else 0.0
+    word.peers = report.peers if word.vote > 0 else 0.0
+    word.activity, word.accused = report.activity, report.accused
 
 
 @compiled
@@ -93,10 +103,11 @@ def pass_on(
 ) -> None:
     """A relay reports the median of the sensors that it hears, or else its estimate.
 
-    The median is for a scalar, and takes at least three sensors.
+    The median is for a scalar, and takes at least three sensors. So does its word on how active
+    and how accused they are.
     """
     d, votes, distance = len(x), 0.0, 0.0
-    senders = sensors = known = 0
+    senders = sensors = peers = known = 0
     for k in range(len(source)):
         report = first.reports[source[k]]
         if up[k] and source[k] != i and report.vote > 0:
@@ -104,10 +115,13 @@ def pass_on(
             word.value, word.distance = first.fits[source[k], 0, d], report.distance
             # Relays are left out of the median, in which they would confirm each other for ever.
             word.vote = report.vote if report.voices < 2 else 0.0
+            word.peers = report.peers if report.reach > 0 else 0.0
+            word.activity, word.accused = report.activity, report.accused
             votes += report.vote
             distance += report.vote * report.distance
             senders += 1
             sensors += report.voices == 1
+            peers += word.peers > 0
     for a in range(d):
         known += informed[a]
     if senders == 0 or known == 0:
@@ -116,8 +130,10 @@ def pass_on(
     for a in range(d):
         fit[a, a], fit[a, d] = (1.0, x[a]) if informed[a] else (0.0, 0.0)
     me.distance = distance / max(votes, TINY)
+    heard, me.peers = heard[:senders], 2.0 if peers > 2 else 0.0
+    me.activity = quartiles(heard["activity"], heard["peers"], order)[2]
+    me.accused = quartiles(heard["accused"], heard["peers"], order)[1]
     if d == 1 and sensors > 2:
-        heard = heard[:senders]
         fit[0, 1] = quartiles(heard["value"], heard["vote"], order)[1]
         me.distance = quartiles(heard["distance"], heard["vote"], order)[1]
     me.standing, me.age, me.count = votes / senders, -1.0, min(me.count + 1, MEMORY)

@@ -25,12 +25,13 @@ from ..compiled.rounds import (
     weigh,
 )
 from ..compiled.scalars import TINY, clamp
+from .constants import WINDOW
 from .habits import measure
 from .relations import forecast, forget_relation, relate
 from .reports import announce, hear, pass_on, refit, take
 from .state import Channel, First, Scratch, Second, Settings, State
 from .sums import absorb, note_offsets, offer
-from .symptoms import find
+from .symptoms import CHANGED, find
 from .vectors import project
 from .verdicts import judge
 
@@ -149,6 +150,8 @@ def _listen(
                 forget_relation(link)
             if sent:
                 link.senders_count = report.count
+            if me.kind == CHANGED:
+                link.count *= 1 - 1 / WINDOW  # The past says less of a field that has changed.
     return own
 
 

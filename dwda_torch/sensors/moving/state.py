@@ -26,10 +26,17 @@ class Sensor(Record):
     #: The readings learned from, and their mean distance from the neighbours' level.
     count: float
     apart: float
-    #: What it tells of that distance, and the recent mean step of its residual.
+    #: What it tells of that distance, and its latest move as a multiple of its usual one.
     distance: float
-    jitter: float
+    activity: float
+    #: A relay's word on the sensors that it hears: see `Report`.
+    peers: float
+    accused: float
 
+    #: Whether the evidence against it is plain, and whether its last readings were wild.
+    failed: bool
+    wild: bool
+    #: One that fails is distrusted, and under `strict` so is one that is suspect.
     trusted: bool = True
     #: An index into `KINDS`.
     kind: int
@@ -41,8 +48,6 @@ class Sensor(Record):
     #: on end it has heard none of them.
     confirmed: float
     alone: float
-    #: For how long a distrusted sensor has kept its channels' `settled` residuals.
-    held: float
 
     #: The usual distance of its past sums from the new readings, and of sensors from each other.
     misfit: float
@@ -71,18 +76,22 @@ class Channel(Record):
     resolution: float
     unrest: float
     residual: float
+    #: The residual's usual step as a share of its usual size, and the range of the readings.
+    stride: float = 1.0
+    lowest: float = np.inf
+    highest: float = -np.inf
 
-    #: The last reading, and the neighbours' level then.
+    #: The last reading, the neighbours' level then, and the last change of the reading.
     last: float = np.nan
     level: float
+    move: float
     #: For how long the reading has repeated, the neighbours' level when that began, and the
     #: longest that it repeated lately.
     run: float
     anchor: float
     longest: float
-    #: The size of the residual when the sensor was first distrusted, and its possible new normal.
+    #: The size of the residual at the first symptom.
     onset: float
-    settled: float
     #: The evidence is five running means: of the score; of the score signed by whether the quantity
     #: is high, which a wrong gain moves; the same two, slowly; and of its steps.
     shift: float
@@ -90,6 +99,28 @@ class Channel(Record):
     drift: float
     slow_gain: float
     noise: float
+
+    #: The last reading that was not wild, and its residual.
+    tame_value: float
+    tame_residual: float
+    #: The jump that still stands, or zero; the residual that it led to; the readings since; and
+    #: the residual's mean distance from those two, as a share of the jump.
+    jump: float
+    landed: float
+    since: float
+    astray: float
+    #: Its size in usual errors, or zero for a drift, and whether nothing excuses it.
+    stature: float
+    plain: bool
+    #: The largest jumps that have faded.
+    excused_rise: float
+    excused_fall: float
+    #: The recent means of the residual and of its size, the peak of the latter in the present
+    #: excursion, and its peak in past ones.
+    bias: float
+    extent: float
+    peak: float
+    farthest: float
 
 
 class Link(Record):
@@ -129,8 +160,12 @@ class Report(Record):
     current: float
     count: float
     distance: float
-    jitter: float
+    activity: float
     reach: float
+    #: For how many recent sensors it speaks, trusted or not, and whether they are accused: 1 if
+    #: they have a symptom, and 2 if they are wild too.
+    peers: float
+    accused: float
 
 
 class First(NamedTuple):
@@ -167,10 +202,14 @@ class Heard(Record):
     voices: float
     count: float
     distance: float
-    jitter: float
-    #: The link's guess at the reading, and its error's variance.
+    activity: float
+    peers: float
+    accused: float
+    #: The link's guess at the reading, its error's variance, and the share of the reading's
+    #: variance that it explains.
     guess: float
     square: float
+    explained: float
 
 
 class Scratch(NamedTuple):
@@ -196,11 +235,11 @@ class Scratch(NamedTuple):
 class Settings(NamedTuple):
     memory: float
     follow_changes: bool
+    strict: bool
     #: The limits, divided by the sensitivity.
     spike: float
     wild: float
     shift: float
     drift: float
-    gain: float
     #: The limit on a ratio to the usual, which must stay above one.
     ratio: float

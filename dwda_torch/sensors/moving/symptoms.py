@@ -7,19 +7,20 @@ from ..compiled.scalars import clamp, towards
 from ..compiled.tables import Record
 from ..trace import KINDS
 from .constants import HEADROOM, LIMIT, WINDOW
+from .departures import STANDING, end_excursion, follow_excursion, follow_jump
 from .habits import SLOW, Reading
 from .relations import Forecast
 from .state import Channel, Sensor, Settings
 
-SOUND, SPIKE, SHIFT, DRIFT, NOISE, FROZEN, DIFFERS = map(
-    KINDS.index, ("", "spike", "shift", "drift", "noise", "frozen", "differs")
-)
+SOUND, SPIKE, SHIFT, DRIFT, NOISE, FROZEN, DIFFERS, CHANGED = range(len(KINDS))
 
 
 class Found(Record):
     """What the tests show of a reading."""
 
     kind: int
+    #: The sensor's own readings give it away. Without that, a symptom only makes it suspect.
+    plain: bool
     #: Beyond the limit for a single reading, with a jump in the sensor's own readings.
     jumped: bool
     #: Far from the others, whatever the links have learned.
@@ -29,6 +30,8 @@ class Found(Record):
     differs: bool
     #: The largest share of its limit that a running mean has reached.
     suspicion: float
+    #: A jump has lasted, so that there is no hurry to learn from it.
+    lasts: bool
 
 
 @compiled
@@ -37,22 +40,33 @@ def find(
 ) -> None:
     """Test this round's reading."""
     size, spike = abs(now.residual), abs(now.score) > limits.spike
-    if me.trusted:
+    fresh = me.kind == SOUND or me.kind == DIFFERS
+    if fresh:
         channel.onset = size
+    # At its ceiling, a sensor can only say that the quantity is at least as high.
+    at_ceiling = now.value == channel.last == channel.highest and channel.resolution > 0
+    clipped = at_ceiling and now.residual < 0 and not me.failed
     if now.tested:
-        _weigh(channel, now, told, limits)
-    found.wild, found.frozen = _wild(me, channel, now, limits), _frozen(channel, now, told, limits)
+        _weigh(me, channel, now, told, limits)
+    found.wild = _wild(me, channel, now, told, limits)
+    found.frozen = _frozen(channel, now, told, limits, clipped)
+    if now.taken and told.heard and not (found.wild or clipped):
+        follow_jump(me, channel, now)
+    if now.tested and not clipped:
+        follow_excursion(me, channel, now)
+    lasting = channel.jump != 0 and channel.since > WINDOW and now.residual / channel.jump > 0.25
+    found.lasts = lasting and channel.stature > (limits.shift + limits.spike) / 2
     found.jumped = spike and now.moved > limits.spike * channel.pace
     # It takes less to go on differing than to begin, so that the word does not flicker.
     found.differs = me.apart * (HEADROOM if me.kind == DIFFERS else 1.0) > limits.spike * now.spread
 
     shift = max(abs(channel.shift), abs(channel.gain)) / limits.shift
-    drift, gain = abs(channel.drift) / limits.drift, abs(channel.slow_gain) / limits.gain
+    drift, gain = abs(channel.drift) / limits.drift, abs(channel.slow_gain) / limits.drift
     noise = channel.noise / limits.ratio
     found.suspicion = max(shift, drift, gain, noise)
     # A drift counts only while the recent readings bear it out.
     drifts = drift > 1 and abs(channel.shift) > limits.drift
-    drifts |= gain > 1 and abs(channel.gain) > limits.gain
+    drifts |= gain > 1 and abs(channel.gain) > limits.drift
     if not now.taken:
         found.kind = SOUND
     elif found.frozen:
@@ -60,48 +74,71 @@ def find(
     elif noise > 1:
         found.kind = NOISE
     # A spike that stays where it was is a shift, and a shift that has grown is a drift.
-    elif shift > 1 or ((spike or found.wild) and not me.trusted and now.step < size):
+    elif shift > 1 or found.lasts or ((spike or found.wild) and not fresh and now.step < size):
         found.kind = DRIFT if size > HEADROOM * channel.onset else SHIFT
     elif drifts:
         found.kind = DRIFT
     else:
         found.kind = SPIKE if spike or found.wild else SOUND
 
+    # A sensor that stayed where it always was is not to blame for being left behind.
+    blamed = not now.mature or (me.failed and me.wild) or 2 * now.span > now.apart
+    stands = found.lasts and channel.since > STANDING and channel.stature > limits.spike
+    departed = (found.wild and blamed) or (channel.jump != 0 and channel.plain) or stands
+    noisy = noise > 1 + STANDING / (me.count + 1)
+    found.plain = found.frozen or noisy or (departed and not clipped)
+
+
+@compiled
+def accuses(kind: int) -> bool:
+    """Whether a change of the field could explain this finding."""
+    return kind != SOUND and kind != FROZEN and kind != DIFFERS
+
 
 @compiled
 def forget_symptoms(channel: Channel) -> None:
     """Drop the evidence against a sensor whose residuals no longer compare."""
     channel.shift = channel.gain = channel.drift = channel.slow_gain = channel.noise = 0.0
-    channel.onset = np.inf
+    channel.onset, channel.jump = np.inf, 0.0
+    channel.excused_rise = channel.excused_fall = 0.0
 
 
 @compiled
-def _wild(me: Sensor, channel: Channel, now: Reading, limits: Settings) -> bool:
+def _wild(me: Sensor, channel: Channel, now: Reading, told: Forecast, limits: Settings) -> bool:
     far = limits.wild * now.spread
-    if now.mature:  # A site that has long been far off gets up to twice the room.
-        far += min(me.apart, far)
-    elif not me.trusted:  # One that was never believed must come well inside the limit.
+    if now.mature:  # A site may have been far off for long.
+        return min(now.apart, abs(now.residual)) > far * told.widening + channel.resolution
+    if me.failed:  # One that was never believed must come well inside the limit.
         far /= HEADROOM
     return now.apart > far + channel.resolution
 
 
 @compiled
-def _weigh(channel: Channel, now: Reading, told: Forecast, limits: Settings) -> None:
+def _weigh(me: Sensor, channel: Channel, now: Reading, told: Forecast, limits: Settings) -> None:
     """Move the five running means that are the evidence."""
     score, step = now.score, now.step / now.scale
     # A jump back to the expected value ends a shift at once.
     if step > limits.spike and abs(score) < limits.shift:
         channel.shift = channel.gain = 0.0
+        if me.failed:
+            end_excursion(channel)
+    # A residual that wanders brings less news with each reading, unless it has just jumped.
+    news = 1.0 if channel.jump != 0 and channel.stature > LIMIT else now.briskness
     # A wrong gain moves the score signed by whether the quantity is high.
     signed = score * np.sign(told.level - channel.mean_level)
-    channel.shift = _added(channel.shift, score, limits.shift, 1 / WINDOW)
-    channel.gain = _added(channel.gain, signed, limits.shift, 1 / WINDOW)
-    channel.noise = _added(channel.noise, step, limits.ratio, 1 / WINDOW)
+    channel.shift = _added(channel.shift, score, limits.shift, news / WINDOW)
+    channel.gain = _added(channel.gain, signed, limits.shift, news / WINDOW)
+    # Noise turns back at two readings in three, where a flood goes on rising or falling.
+    move = now.value - channel.last
+    zigzag = 4 / 3 * step / np.sqrt(now.briskness) if move * channel.move < 0 else 0.0
+    channel.noise = _added(channel.noise, zigzag, HEADROOM * limits.ratio, 1 / WINDOW)
+    if abs(move) > 0:
+        channel.move = move
     # What is plainly off needs no slow evidence, which would outlast it.
     if abs(score) > limits.spike:
         score = signed = 0.0
-    channel.drift = _added(channel.drift, score, limits.drift, 1 / SLOW)
-    channel.slow_gain = _added(channel.slow_gain, signed, limits.gain, 1 / SLOW)
+    channel.drift = _added(channel.drift, score, limits.drift, news / SLOW)
+    channel.slow_gain = _added(channel.slow_gain, signed, limits.drift, news / SLOW)
 
 
 @compiled
@@ -110,7 +147,9 @@ def _added(mean: float, news: float, limit: float, rate: float) -> float:
 
 
 @compiled
-def _frozen(channel: Channel, now: Reading, told: Forecast, limits: Settings) -> bool:
+def _frozen(
+    channel: Channel, now: Reading, told: Forecast, limits: Settings, clipped: bool
+) -> bool:
     """Whether a reading has repeated for unusually long, counted as far as the others moved."""
     limit = limits.ratio * (channel.longest + HEADROOM)
     if now.taken:
@@ -118,8 +157,8 @@ def _frozen(channel: Channel, now: Reading, told: Forecast, limits: Settings) ->
             channel.longest = max(channel.longest * (1 - 1 / SLOW), min(channel.run, limit))
             channel.run, channel.anchor = 0.0, told.level
         elif abs(told.level - channel.level) > now.rounding:
-            away = (abs(told.level - channel.anchor) - now.grain) / (LIMIT * now.scale)
-            channel.run += clamp(away, 0.0, 1.0)
+            away = (abs(told.level - channel.anchor) - now.grain) / (LIMIT * now.still_scale)
+            channel.run += clamp(away, 0.0, 1.0) / (SLOW if clipped else 1.0)
         channel.last, channel.level = now.value, told.level
     if not told.heard:
         channel.anchor = told.level

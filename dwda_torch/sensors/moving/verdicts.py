@@ -1,16 +1,18 @@
 """When a symptom costs a sensor its trust, and how the sensor gets it back.
 
-A sensor judges itself, by its worst channel. `nows`, `tolds` and `founds` hold each channel's
+A sensor judges itself, by its worst channel. With a symptom it is *suspect*, and goes on learning.
+It *fails* if its own readings give it away too. `nows`, `tolds` and `founds` hold each channel's
 `Reading`, `Forecast` and `Found`.
 """
 
 import numpy as np
 
 from ..compiled.jit import compiled
-from .constants import LIMIT, MEMORY, SPIKE, WILD, WINDOW
-from .habits import forget_habits, learn
+from .constants import LIMIT, MEMORY, PLIANT, SPIKE, WILD, WINDOW
+from .departures import end_excursion
+from .habits import SLOW, forget_habits, learn
 from .state import Sensor, Settings
-from .symptoms import DIFFERS, NOISE, SOUND, forget_symptoms
+from .symptoms import CHANGED, DIFFERS, NOISE, SOUND, accuses, forget_symptoms
 
 
 @compiled
@@ -27,24 +29,31 @@ def judge(
     for c in range(len(channels)):
         kind = max(kind, founds[c].kind)
     faulty = _convict(me, kind, nows, tolds, founds)
-    me.exposed = faulty and me.trusted and not nows[0].mature
-    me.trusted = not faulty
+    if _field_changed(me, faulty, nows, tolds, founds):
+        faulty, me.kind = False, CHANGED
+        for c in range(len(channels)):
+            channels[c].jump = 0.0
+            end_excursion(channels[c])
+    me.exposed = faulty and not me.failed and not nows[0].mature
+    me.failed = faulty
+    me.trusted = not (faulty or (limits.strict and SOUND < me.kind < DIFFERS))
 
     present, calm, far = False, 0.0, 1.0
     for c in range(len(channels)):
         channel, now = channels[c], nows[c]
         present |= now.taken
         channel.learning = 0.0
-        if now.tested and me.trusted:
+        if now.tested and not me.failed:
             # Learning slows as suspicion grows, or a slow fault would become the normal.
             outlier = max((now.residual / (SPIKE * now.calm_scale)) ** 2, 1.0)
-            channel.learning = max(1 - founds[c].suspicion ** 2, 0.0) / outlier
+            least = PLIANT**2 if founds[c].lasts else PLIANT
+            channel.learning = max(1 - founds[c].suspicion ** 2, least) / outlier
             calm, far = max(calm, channel.learning), max(far, now.apart / (LIMIT * now.spread))
     if present:
         me.calm = calm
     learn(me, channels, nows, tolds)
 
-    moved = _moved(me, kind, channels, nows, founds)
+    moved = me.failed and _moved(kind, channels, nows, founds)
     if moved or _misled(me, kind, channels, nows, founds, limits):
         for c in range(len(channels)):
             forget_habits(me, channels[c])
@@ -57,8 +66,8 @@ def judge(
 def _convict(
     me: Sensor, kind: int, nows: np.ndarray, tolds: np.ndarray, founds: np.ndarray
 ) -> bool:
-    """Set the sensor's `kind`, and return whether it is distrusted."""
-    tested = heard = proven = differs = False
+    """Set the sensor's `kind`, and return whether it fails."""
+    tested = heard = proven = plain = differs = False
     for c in range(len(nows)):
         now, told, found = nows[c], tolds[c], founds[c]
         differs |= found.differs and now.mature
@@ -67,19 +76,38 @@ def _convict(
             # One neighbour's word convicts only a sensor whose own readings give it away.
             own = found.frozen or found.jumped or (found.wild and found.differs)
             proven |= told.voices > 1 or own
+            plain |= found.plain and found.kind != SOUND
     if tested:
         me.alone = 0.0
     elif heard:
         me.alone += 1
 
     # Unconfirmed, a verdict lasts about as long again as it had lasted.
-    faulty, lapsed = not me.trusted, me.alone > me.confirmed + WINDOW
+    faulty, lapsed = me.failed, me.alone > me.confirmed + WINDOW
     # Just before that, distrusted neighbours can lift it: all may have seen one change.
     if lapsed or tested or (heard and me.alone >= me.confirmed):
-        faulty = kind != SOUND and (faulty or proven) and not lapsed
-        me.kind = kind if faulty else DIFFERS if differs else SOUND
+        suspect = kind != SOUND and (faulty or proven) and not lapsed
+        faulty = suspect and plain
+        me.kind = kind if suspect else DIFFERS if differs else SOUND
     me.confirmed = me.confirmed + tested if faulty else 0.0
     return faulty
+
+
+@compiled
+def _field_changed(
+    me: Sensor, faulty: bool, nows: np.ndarray, tolds: np.ndarray, founds: np.ndarray
+) -> bool:
+    """Whether this sensor is accused, with most of its neighbourhood. Set its `wild` too."""
+    present = wild = changed = False
+    for c in range(len(nows)):
+        present, wild = present or nows[c].taken, wild or (nows[c].taken and founds[c].wild)
+    if present:
+        me.wild = wild
+    for c in range(len(nows)):
+        # Mild doubts about the others are no excuse for an error code.
+        company = tolds[c].wild if wild and faulty else tolds[c].accused
+        changed |= nows[c].taken and company > 1 and 2 * (company + 1) > tolds[c].peers + 1
+    return changed and accuses(me.kind) and nows[0].mature
 
 
 @compiled
@@ -95,7 +123,7 @@ def _misled(
     tested, lately, pace = False, 0.0, 0.0
     for c in range(len(channels)):
         channel, now, found = channels[c], nows[c], founds[c]
-        if now.tested and found.wild and me.apart > limits.wild * now.spread:
+        if now.tested and found.wild and me.count < SLOW and me.apart > limits.wild * now.spread:
             return True
         if now.tested and found.frozen and channel.resolution == 0:
             return True
@@ -109,24 +137,15 @@ def _misled(
 
 
 @compiled
-def _moved(
-    me: Sensor, kind: int, channels: np.ndarray, nows: np.ndarray, founds: np.ndarray
-) -> bool:
-    """Whether a distrusted sensor has kept a new offset for long enough to be believed."""
-    tested = astray = righted = False
+def _moved(kind: int, channels: np.ndarray, nows: np.ndarray, founds: np.ndarray) -> bool:
+    """Whether a sensor that fails has kept a new offset for long enough to be believed."""
     for c in range(len(channels)):
         channel, now, found = channels[c], nows[c], founds[c]
-        if me.held == 0:
-            channel.settled = now.residual
-        if now.taken:
-            tested |= now.tested
-            astray |= found.wild or abs(now.residual - channel.settled) > SPIKE * now.scale
-            righted |= found.differs and now.apart < LIMIT * now.spread
-    if not tested:
-        return False
-    steady = not me.trusted and not astray and kind < NOISE
-    # One that differed and now reads like the others was put right, and need not wait as long.
-    pace = MEMORY / WINDOW if righted else 1.0
-    held = me.held + pace if steady else max(me.held - pace, 0.0)
-    me.held = held if held < MEMORY else 0.0
-    return held >= MEMORY
+        if now.tested and channel.jump != 0 and kind < NOISE and not found.wild:
+            # No site may be moved further than sites differ.
+            if channel.since > MEMORY and abs(channel.jump) < SPIKE * now.spread:
+                return True
+            # One that differed and now reads like the others was put right.
+            if channel.since >= WINDOW and found.differs and now.apart < LIMIT * now.spread:
+                return True
+    return False

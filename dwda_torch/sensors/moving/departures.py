@@ -1,0 +1,85 @@
+"""Whether an error is the sensor's own doing: it jumped, or it drifted beyond all precedent.
+
+Either is kept as a *jump*, for as long as the residual stays about where it went.
+"""
+
+import numpy as np
+
+from ..compiled.jit import compiled
+from ..compiled.scalars import clamp, towards
+from .constants import EXCUSE, FAR, HEADROOM, LIMIT, MEMORY, SPIKE, WINDOW
+from .habits import SLOW, Reading
+from .state import Channel, Sensor
+
+#: The readings after which a jump has outlasted a gust, a flood's peak or an hour of sun.
+STANDING = SLOW / 2
+
+
+@compiled
+def follow_jump(me: Sensor, channel: Channel, now: Reading) -> None:
+    """Note a new jump, or the end of the last. Wild readings are skipped, so that it survives."""
+    previous, change = channel.tame_residual, now.residual - channel.tame_residual
+    # Only the sensor's own move counts, but the quantity's usual one may hide a part of it.
+    own = min(abs(change), abs(now.value - channel.tame_value) + channel.pace)
+    channel.tame_residual, channel.tame_value = now.residual, now.value
+    if not me.failed:
+        channel.excused_rise *= 1 - 1 / MEMORY
+        channel.excused_fall *= 1 - 1 / MEMORY
+
+    if channel.jump != 0:
+        share = now.residual / channel.jump
+        astray = clamp(max(1 - share, share - channel.landed / channel.jump), 0.0, 1.0)
+        channel.since += 1
+        channel.astray = towards(channel.astray, astray, 1 / min(channel.since + 2, 2 * WINDOW))
+        if share < 0.25 and abs(change) > abs(channel.jump) / 2:
+            channel.jump = 0.0
+        elif channel.astray > 0.5:
+            # Faults end with a jump back. What fades is a flood or a plume, and may come again.
+            if channel.stature > 0 and channel.since <= STANDING and channel.run == 0:
+                channel.excused_rise = max(channel.excused_rise, channel.jump)
+                channel.excused_fall = max(channel.excused_fall, -channel.jump)
+            channel.jump = 0.0
+
+    own = min(own, abs(now.residual))
+    sudden = own > LIMIT * max(now.base * now.briskness, now.grain)
+    settled = channel.jump != 0 and me.failed and channel.since >= STANDING
+    if sudden and abs(now.residual) > abs(previous) and own > abs(channel.jump) and not settled:
+        excused = channel.excused_rise if change > 0 else channel.excused_fall
+        usual = max(
+            LIMIT * now.scale * now.briskness, (LIMIT + SPIKE) / 2 * now.base, EXCUSE * excused
+        )
+        channel.jump = np.sign(change) * min(abs(change), abs(now.residual))
+        channel.landed, channel.since, channel.astray = now.residual, 0.0, 0.0
+        channel.stature, channel.plain = own / now.base, own > usual
+
+
+@compiled
+def follow_excursion(me: Sensor, channel: Channel, now: Reading) -> None:
+    """Hold the recent error against past *excursions*, each from one change of sign to the next."""
+    if not now.mature or channel.farthest == 0:
+        channel.farthest = now.base if now.mature else 0.0
+        end_excursion(channel)
+        return
+    # A short history has seen little of what is possible.
+    far = FAR * channel.farthest * (1 + HEADROOM * WINDOW / me.count)
+    residual, before = clamp(now.residual, -LIMIT * far, LIMIT * far), channel.bias
+    channel.bias = towards(channel.bias, residual, 1 / WINDOW)
+    channel.extent = towards(channel.extent, abs(residual), 1 / WINDOW)
+    if not me.failed:
+        channel.farthest *= 1 - 1 / MEMORY
+        if channel.bias * before <= 0:
+            channel.farthest, channel.peak = max(channel.farthest, channel.peak, now.base), 0.0
+        channel.peak = max(channel.peak, channel.extent)
+
+    grows = abs(channel.bias) > far and abs(now.residual) >= channel.peak
+    gross = channel.extent > far and (me.failed or (grows and 2 * now.span > abs(channel.bias)))
+    if gross and not (channel.jump != 0 and channel.plain):
+        channel.jump = channel.landed = now.residual
+        channel.since = channel.astray = channel.stature = 0.0
+        channel.plain = True
+
+
+@compiled
+def end_excursion(channel: Channel) -> None:
+    """Drop the present excursion without making it a precedent."""
+    channel.bias = channel.extent = channel.peak = 0.0
