@@ -8,6 +8,7 @@ pulls no harder than a near one. A tally has the sums of weight * log, and under
 import numpy as np
 
 from ..compiled.jit import compiled
+from .bounds import at_least, at_most
 from .constants import TIE
 from .state import Sensor
 
@@ -20,7 +21,7 @@ def vote(tally: np.ndarray, medians: np.ndarray, column: int, value: float) -> N
     """Add a vote to a tally. Zero, NaN and infinity abstain."""
     if 0 < value < np.inf:
         log = np.log(value)
-        weight = 1 / np.fmax(abs(log - medians[column]), TIE)
+        weight = 1 / at_least(TIE, abs(log - medians[column]))
         tally[0, column] += weight * log
         tally[1, column] += weight
 
@@ -33,4 +34,4 @@ def count(me: Sensor, tally: np.ndarray, medians: np.ndarray) -> None:
     before = me.spread
     me.rounding, me.noise = np.exp(medians[ROUNDING]), np.exp(medians[NOISE])
     me.spread, me.error = np.exp(medians[SPREAD]), np.exp(medians[ERROR])
-    me.steadiness = np.fmin(np.minimum(before, me.spread) / np.maximum(before, me.spread), 1.0)
+    me.steadiness = at_most(1.0, at_most(before, me.spread) / at_least(me.spread, before))

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..compiled.jit import compiled
 from ..compiled.scalars import clamp, towards
+from .bounds import at_most
 from .constants import WINDOW
 from .state import Channel
 
@@ -17,7 +18,7 @@ def note_change(channel: Channel, y: float, floor: float) -> float:
     change = (y - channel.last) ** 2
     channel.last = y
     if change > floor:
-        channel.step = np.fmin(channel.step, change)
+        channel.step = at_most(change, channel.step)
         channel.changes += 1
         channel.repeats = 0.0
     else:
@@ -60,7 +61,7 @@ def extend(
     # A jump counts as noise once, not for as long as it lasts, and only up to the reach. So a
     # spike does not make its sensor noisy, and any noise is forgotten in bounded time.
     if jumped:
-        square = np.fmin(square, change)
+        square = at_most(square, change)
     channel.variance = uncapped = towards(variance, square - square * rate, rate)
     if known:
         channel.variance = min(uncapped, towards(variance, noise * reach, rate), noise * reach)

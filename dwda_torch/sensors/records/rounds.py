@@ -35,6 +35,7 @@ from ..compiled.rounds import (
     sizes,
     weigh,
 )
+from .bounds import at_most
 from .constants import FORGET
 from .medians import count
 from .state import Message, Scratch, Sensor, Settings, State
@@ -154,7 +155,7 @@ def _offer(i: int, degree: float, state: State, message: Message) -> None:
     # What a yardstick let in before it moved is void, and so are sums from a time or place with a
     # far tighter one: they would outweigh every new record.
     kept = max(me.steadiness**2 * keep, _TRACE)
-    kept = np.fmin(kept, me.noise / me.spread * me.age / me.weight)
+    kept = at_most(kept, me.noise / me.spread * me.age / me.weight)
     message.weight[i] = kept * me.weight + (1 - kept) * message.weight[i]
     _blend(message.mixed[i], kept, state.mixed[i], 1 - kept, message.mixed[i])
     # An agent's own record has not spread yet, and would tilt its estimate. A second running mean
