@@ -98,6 +98,7 @@ def field(*case):
 
 def every_case(board, rank):
     warnings.simplefilter("error")
+    warnings.filterwarnings("ignore", ".*peers.broadcast")  # The agents start apart on purpose.
     # Each run then has blocks on both sides of the limits.
     rows.LARGE, messages.BULKY = 6, 48
     return {
