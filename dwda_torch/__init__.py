@@ -8,11 +8,11 @@ from ._moved import Finder
 
 if TYPE_CHECKING:
     from .agents import Agents
-    from .constraints import Ball, Box, Simplex
+    from .constraints import Ball, Box, Constraint, Simplex
     from .network.mixing import DualMixing
     from .optim import DWDA, clip_grad_norm_
     from .sensors import Estimator
-    from .weights import DOA, Metropolis, PushSum, Screen, Trust, Uniform
+    from .weights import DOA, Fixed, Metropolis, PushSum, Screen, Trust, Uniform
 
 __version__ = "0.2.0"
 
@@ -22,8 +22,10 @@ __all__ = [
     "Agents",
     "Ball",
     "Box",
+    "Constraint",
     "DualMixing",
     "Estimator",
+    "Fixed",
     "Metropolis",
     "PushSum",
     "Screen",
@@ -38,11 +40,11 @@ sys.meta_path.append(Finder())
 # Names load on first use, so that `dwda --help` does not wait for torch.
 _HOMES = {
     "agents": ("Agents",),
-    "constraints": ("Ball", "Box", "Simplex"),
+    "constraints": ("Ball", "Box", "Constraint", "Simplex"),
     "network.mixing": ("DualMixing",),
     "optim": ("DWDA", "clip_grad_norm_"),
     "sensors": ("Estimator",),
-    "weights": ("DOA", "Metropolis", "PushSum", "Screen", "Trust", "Uniform"),
+    "weights": ("DOA", "Fixed", "Metropolis", "PushSum", "Screen", "Trust", "Uniform"),
 }
 
 

@@ -1,6 +1,5 @@
 """Run the experiments of docs/paper.md, or those that you name, into one new folder."""
 
-import ast
 import os
 import subprocess
 import sys
@@ -11,6 +10,7 @@ from importlib import import_module
 from pathlib import Path
 
 from dwda_torch.cli.common import number, tensorboard_command
+from dwda_torch.cli.experiment import listed, scripts
 from dwda_torch.reporting import new_run_folder
 
 from .harness import options
@@ -20,24 +20,17 @@ NAMES = ("regret", "jamming", "noise", "topology", "switching", "rate", "scaling
 
 
 def found() -> dict[str, str]:
-    """Every script of this folder that has a `main(argv)`, with the first line of its docstring."""
-    scripts = {}
-    for path in sorted(Path(__file__).parent.glob("[!_]*.py")):
-        module = ast.parse(path.read_text("utf-8"))
-        functions = [node for node in module.body if isinstance(node, ast.FunctionDef)]
-        if any(function.name == "main" and function.args.args for function in functions):
-            scripts[path.stem] = (ast.get_docstring(module) or "").partition("\n")[0]
-    return scripts
+    """The experiments of this folder, each with a line about it."""
+    return scripts(Path(__file__).parent)
 
 
 def main(argv: Sequence[str] | None = None) -> Path:
     parser = options(__doc__)
     parser.prog = "python -m experiments"
-    scripts = found()
-    listing = "".join(f"\n  {name:<13}{line}" for name, line in scripts.items())
+    known = found()
     parser.epilog = (
-        f"experiments:{listing}\n\nOne that needs data or has options of its own runs alone, as\n"
-        "python -m experiments.NAME"
+        f"experiments:\n{listed(known)}\n\n"
+        "One that needs data or has options of its own runs alone, as\npython -m experiments.NAME"
     )
     parser.add_argument("names", nargs="*", metavar="NAME", help="default: those of the paper")
     parser.add_argument(
@@ -49,8 +42,8 @@ def main(argv: Sequence[str] | None = None) -> Path:
         help="how many run at once (default: one for each core, up to 4; 1 if quick)",
     )
     args = parser.parse_args(argv)
-    if unknown := [name for name in args.names if name not in scripts]:
-        parser.error(f"there is no experiment {unknown[0]!r}; choose from {', '.join(scripts)}")
+    if unknown := [name for name in args.names if name not in known]:
+        parser.error(f"there is no experiment {unknown[0]!r}; choose from {', '.join(known)}")
     if args.intel is not None and not args.intel.is_dir():
         parser.error(f"--intel: there is no folder {args.intel}")
     try:
@@ -67,7 +60,7 @@ def main(argv: Sequence[str] | None = None) -> Path:
     print(f"Running {', '.join(runs)}, {jobs} at a time", flush=True)
     if jobs == 1:
         for name, own in runs.items():
-            import_module(f"experiments.{name}").main(own + shared)
+            import_module(f"{__package__}.{name}").main(own + shared)
     else:
         with ThreadPoolExecutor(jobs) as pool:
             # A failure or Ctrl-C here cancels those that have not started.
@@ -78,7 +71,7 @@ def main(argv: Sequence[str] | None = None) -> Path:
 
 
 def _in_a_process(name: str, argv: list[str]) -> None:
-    command = [sys.executable, "-m", f"experiments.{name}", *argv]
+    command = [sys.executable, "-m", f"{__package__}.{name}", *argv]
     if status := subprocess.run(command, env={**os.environ, "OMP_NUM_THREADS": "1"}).returncode:
         raise SystemExit(f"experiments.{name} failed with status {status}; its error is above")
 

@@ -16,6 +16,7 @@ from torch.nn.functional import cross_entropy
 from dwda_torch import DWDA, Agents, Metropolis, Trust, graphs
 from dwda_torch.weights import WeightRule
 
+from . import splits
 from .harness import Experiment, options
 
 AGENTS, SHARED, BATCH, POINTS, RARE = 10, 1400, 16, 10, 8
@@ -133,29 +134,16 @@ def deal(run: Run, labels: Tensor) -> tuple[list[Tensor], Tensor]:
     """The numbers of each agent's images, and of the held-out ones."""
     rng = np.random.default_rng(run.seed)
     shared, held = torch.from_numpy(rng.permutation(len(labels))).tensor_split([SHARED])
-    if run.split == "sorted":
-        shared = shared[labels[shared].argsort(stable=True)]
     shards = list(shared.chunk(AGENTS))
-    if run.split == "rare class":
+    if run.split == "sorted":
+        shards = [shared[part] for part in splits.by_label(labels[shared], AGENTS)]
+    elif run.split == "rare class":
         shards = list(shared[labels[shared] != RARE].tensor_split(AGENTS))
         shards[3] = torch.cat([shards[3], shared[labels[shared] == RARE]])
     elif run.split.startswith("Dirichlet"):
-        shards = dirichlet(shared, labels, float(run.split[10:-1]), rng)
+        parts = splits.dirichlet(labels[shared], AGENTS, float(run.split[10:-1]), rng, BATCH)
+        shards = [shared[part] for part in parts]
     return [s for i, s in enumerate(shards) if run.fault != "without" or i not in TWO], held
-
-
-def dirichlet(
-    shared: Tensor, labels: Tensor, alpha: float, rng: np.random.Generator
-) -> list[Tensor]:
-    """Split each class in Dirichlet proportions, again until every agent has a batch."""
-    while True:
-        owner = torch.empty_like(shared)
-        for label in labels.unique():
-            own = labels[shared] == label
-            chances = rng.dirichlet([alpha] * AGENTS)
-            owner[own] = torch.from_numpy(rng.choice(AGENTS, int(own.sum()), p=chances))
-        if owner.bincount(minlength=AGENTS).min() >= BATCH:
-            return [shared[owner == agent] for agent in range(AGENTS)]
 
 
 if __name__ == "__main__":

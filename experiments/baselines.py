@@ -1,44 +1,79 @@
 """What a user might pick instead of DWDA. Each reads `x.grad` and writes x in `step()`."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import torch
 from torch import Tensor
+from torch.nn.functional import softshrink
 
 from dwda_torch import DWDA, DualMixing, Metropolis
 from dwda_torch.constraints import Constraint
 
 
-def metropolis_matrix(graph: Tensor, n: int) -> Tensor:
-    """The Metropolis weights of an undirected graph, as a sparse float64 matrix."""
+def metropolis_matrices(graph: Any, n: int) -> Iterator[Tensor]:
+    """The Metropolis weights of each round of an undirected graph or a schedule, in float64."""
     x = torch.zeros(n, 1, dtype=torch.float64)
     x.grad = torch.zeros_like(x)
-    optimizer = DWDA([x], graph, weights=Metropolis())
-    optimizer.step()
-    return optimizer.mixing_matrix()
+    optimizer, P = DWDA([x], graph, weights=Metropolis()), None
+    while True:
+        if P is None or callable(graph):
+            optimizer.step()
+            P = optimizer.mixing_matrix().to_sparse_csr()
+        yield P
+
+
+def metropolis_matrix(graph: Any, n: int) -> Tensor:
+    """Those of the first round, as a sparse COO matrix."""
+    return next(metropolis_matrices(graph, n)).to_sparse_coo()
 
 
 class GradientDescent:
-    """Decentralized gradient descent: x = the projection of P x - alpha g.
+    """Decentralized gradient descent: x = the projection of P x - alpha g. x is [n, d].
 
     Args:
         schedule: alpha is lr / sqrt(t) under "sqrt", and lr under "constant".
     """
 
     def __init__(
-        self, x: Tensor, graph: Tensor, *, lr: float, schedule: str, constraint: Constraint
+        self,
+        x: Tensor,
+        graph: Any,
+        *,
+        lr: float,
+        schedule: str = "constant",
+        constraint: Constraint | None = None,
     ) -> None:
         self.x, self.lr, self.constraint, self.t = x, lr, constraint, 0
         self.power = {"sqrt": 0.5, "constant": 0.0}[schedule]
-        self.P, self.mix = metropolis_matrix(graph, len(x)).to_sparse_csr(), DualMixing()
+        self.matrices, self.mix = metropolis_matrices(graph, len(x)), DualMixing()
 
     def direction(self, gradient: Tensor) -> Tensor:
         return gradient
+
+    def proximal(self, v: Tensor, alpha: float) -> Tensor:
+        if self.constraint is not None:
+            self.constraint.project([v], 1.0, [v])
+        return v
 
     @torch.no_grad()
     def step(self) -> None:
         assert self.x.grad is not None
         self.t += 1
-        step = self.lr / self.t**self.power * self.direction(self.x.grad)
-        self.constraint.project([self.mix(self.x, self.P) - step], 1.0, [self.x])
+        self.P, alpha = next(self.matrices), self.lr / self.t**self.power
+        v = self.mix(self.x, self.P) - alpha * self.direction(self.x.grad)
+        self.x.copy_(self.proximal(v, alpha))
+
+
+class ProximalGradient(GradientDescent):
+    """The same for a loss with an l1 term: each step ends by shrinking x by alpha * l1."""
+
+    def __init__(self, x: Tensor, graph: Any, *, l1: float, **options: Any) -> None:
+        super().__init__(x, graph, **options)
+        self.l1 = l1
+
+    def proximal(self, v: Tensor, alpha: float) -> Tensor:
+        return super().proximal(softshrink(v, alpha * self.l1), alpha)
 
 
 class GradientTracking(GradientDescent):

@@ -17,7 +17,7 @@ from torch_geometric.utils import subgraph
 
 from dwda_torch import DWDA, Metropolis, Screen, graphs
 
-from . import forgers
+from . import forgers, splits
 from .harness import Experiment, options
 
 AGENTS, DEGREE, FORGERS, POINTS = 36, 8, 7, 10
@@ -78,11 +78,9 @@ class Digits:
         self._images = torch.tensor(data.data[order] / 16).float()
         self._labels = torch.tensor(data.target[order])
         self._train, self._test = torch.arange(len(order)).tensor_split([1440])
-        owned = torch.zeros(AGENTS, 0)
-        while not owned.any(1).all():
-            shares = rng.dirichlet(np.full(AGENTS, 0.5), size=10)
-            owners = [rng.choice(AGENTS, p=shares[label]) for label in self._labels[self._train]]
-            owned = torch.arange(AGENTS).unsqueeze(1) == torch.tensor(owners)
+        owned = torch.zeros(AGENTS, len(self._train), dtype=torch.bool)
+        for agent, part in enumerate(splits.dirichlet(self._labels[self._train], AGENTS, 0.5, rng)):
+            owned[agent, part] = True
         self._counts, self._owned = owned.sum(1), owned.int().argsort(dim=1, descending=True)
         self.start = torch.tensor(rng.uniform(-0.15, 0.15, 65 * 16 + 17 * 10)).float()
 

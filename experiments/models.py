@@ -10,6 +10,8 @@ from sklearn.datasets import load_digits
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
+from . import splits
+
 CONTEXT, WIDTH, HEADS, LAYERS = 32, 48, 4, 2
 
 
@@ -95,11 +97,8 @@ class Digits(Task):
         self._images = torch.tensor(data.images / 16).float().unsqueeze(1)
         self._labels = torch.tensor(data.target)
         shared, self._held = np.split(rng.permutation(len(data.target)), [1400])
-        owners = np.zeros(len(shared), dtype=int)
-        while np.bincount(owners, minlength=n).min() < 10:
-            shares = rng.dirichlet(np.full(n, concentration), 10)
-            owners = np.array([rng.choice(n, p=shares[label]) for label in data.target[shared]])
-        self._own = [torch.from_numpy(shared[owners == agent]) for agent in range(n)]
+        parts = splits.dirichlet(data.target[shared], n, concentration, rng, least=10)
+        self._own = [torch.from_numpy(shared)[part] for part in parts]
 
     def model(self) -> nn.Module:
         layers = nn.Conv2d(1, 16, 3), nn.ReLU(), nn.Conv2d(16, 16, 3), nn.ReLU(), nn.Flatten()

@@ -70,7 +70,8 @@ def arranged(panels: list[Panel], columns: int) -> Figure:
     rows = math.ceil(len(panels) / columns)
     figure = Figure(figsize=(4.2 * columns, 3.3 * rows), dpi=90, layout="constrained")
     # One legend under the panels, if they can share it, hides no curve.
-    shared = columns > 1 and len({tuple(c[0] for c in panel.curves) for panel in panels}) == 1
+    labels = [[curve[0] for curve in panel.curves] for panel in panels]
+    shared = columns > 1 and all(own == labels[-1][: len(own)] for own in labels)
     for place, panel in enumerate(panels, 1):
         panel.draw(axes := figure.add_subplot(rows, columns, place))
         if panel.curves and not shared:

@@ -56,7 +56,7 @@ def ranks(names: list[str], folder: Path, rule: str) -> Iterator[list[subprocess
     command = (
         sys.executable,
         "-m",
-        "experiments.partition",
+        f"{__package__}.partition",
         "--rule",
         rule,
         "--rank-in",

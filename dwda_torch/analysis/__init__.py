@@ -1,6 +1,7 @@
 """Regret, ergodicity and the paper's bounds."""
 
 from .bounds import Bounds, doa_regret_bound, sensor_constants, tau_bound
+from .comparator import ComparatorRegret
 from .consensus import dual_distances, stationary
 from .ergodicity import backward_product, ergodic_coefficient, is_scrambling, measured_gamma
 from .regret import NeighbourRegret, Regret
@@ -9,6 +10,7 @@ from .topology import cut_nodes, diameter_range, fixed_nu, switching_delta, swit
 
 __all__ = [
     "Bounds",
+    "ComparatorRegret",
     "NeighbourRegret",
     "Regret",
     "backward_product",

@@ -35,7 +35,7 @@ class Regret:
     ) -> None:
         H, self._constraint = Observation(H, None).H, constraint
         n, p, d = H.shape
-        checked_constraint(constraint)
+        checked_constraint(constraint, least_squares=True)
         if constraint is not None:
             constraint.check(d)
         if batch < 1 or n % batch:

@@ -14,7 +14,7 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from .._text import printable
-from . import estimate, graph, simulate
+from . import estimate, experiment, graph, simulate
 
 # The status of an internal error, as in sysexits.h.
 _SOFTWARE = 70
@@ -30,7 +30,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="dwda", description="Decentralized online learning on a graph.")
     parser.add_argument("--version", action="version", version=f"dwda-torch {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for name, module in (("simulate", simulate), ("estimate", estimate), ("graph", graph)):
+    for module in (simulate, estimate, graph, experiment):
+        name = module.__name__.rpartition(".")[2]
         command = commands.add_parser(
             name, help=module.HELP, description=module.HELP, allow_abbrev=False
         )

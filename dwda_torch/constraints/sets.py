@@ -22,10 +22,19 @@ def scaled(rows: Tensor, factor: float, out: Tensor) -> Tensor:
 
 
 class Constraint(Described):
-    """The base of `Ball`, `Box` and `Simplex`."""
+    """A closed convex set. For one of your own, write `nearest`; psi is then |x|^2 / 2.
+
+    Public attributes are its settings, which checkpoints and ranks must share.
+    """
 
     #: Whether v can lie outside X, rather than being a change of coordinates for x.
     can_overshoot = True
+
+    def nearest(self, x: Tensor) -> Tensor:
+        """The point of the set that is nearest to each row of x [n, d]."""
+        raise NotImplementedError
+
+    # The rest is for the library's own sets.
 
     def check(self, width: int) -> None:
         """Raise if the set cannot hold vectors of this many entries."""
@@ -36,7 +45,14 @@ class Constraint(Described):
 
     def project(self, v: list[Tensor], scale: float, out: list[Tensor]) -> None:
         """Write argmin over X of psi(x) - <scale * v, x> to `out`, which may be `v`."""
-        raise NotImplementedError
+        whole = torch.cat(v, dim=1).mul_(scale)
+        x = self.nearest(whole)
+        if getattr(x, "shape", None) != whole.shape:
+            raise ValueError(
+                f"Expected {type(self).__name__}.nearest to return a point for each row, "
+                f"{list(whole.shape)} (got {list(x.shape) if isinstance(x, Tensor) else x})"
+            )
+        _scatter(x, out)
 
     def minimise(self, curvature: Tensor, free: Tensor, guess: Tensor) -> Tensor:
         """Argmin over X of (x - free)' curvature (x - free), for a batch.
@@ -124,18 +140,36 @@ class Simplex(Constraint):
         return [torch.where(positive, part.log(), 0.0) for part in x]
 
     def project(self, v: list[Tensor], scale: float, out: list[Tensor]) -> None:
-        whole = torch.cat(v, dim=1).mul_(scale).softmax(1)
-        for target, part in zip(out, whole.split([p.size(1) for p in v], dim=1), strict=True):
-            target.copy_(part)
+        _scatter(torch.cat(v, dim=1).mul_(scale).softmax(1), out)
 
     def minimise(self, curvature: Tensor, free: Tensor, guess: Tensor) -> Tensor:
         low, high = free.new_zeros(1), free.new_full((1,), math.inf)
         return minimise_in_box(curvature, free, guess, low, high, keep_sum=True)
 
 
-def checked_constraint(constraint: object) -> None:
-    """Raise unless `constraint` is None or a set."""
-    if constraint is not None and not isinstance(constraint, Constraint):
+def checked_constraint(constraint: object, least_squares: bool = False) -> None:
+    """Raise unless `constraint` is None or a set, over which `least_squares` can be solved."""
+    if constraint is None:
+        return
+    kind = type(constraint)
+    if not isinstance(constraint, Constraint):
         raise TypeError(
-            f"Expected Ball(radius), Box(low, high), Simplex() or None (got {constraint!r})"
+            "Expected Ball(radius), Box(low, high), Simplex(), a Constraint of your own or None "
+            f"(got {constraint!r})"
         )
+    if _inherited(kind, "nearest") and _inherited(kind, "project"):
+        raise TypeError(f"Expected {kind.__name__} to have a method nearest(x); write one")
+    if least_squares and _inherited(kind, "minimise"):
+        raise TypeError(
+            f"Least squares is solved over Ball, Box and Simplex only (got {constraint!r}); "
+            "use DWDA, and ComparatorRegret for its regret"
+        )
+
+
+def _inherited(kind: type, method: str) -> bool:
+    return getattr(kind, method) is getattr(Constraint, method)
+
+
+def _scatter(whole: Tensor, out: list[Tensor]) -> None:
+    for target, part in zip(out, whole.split([p.size(1) for p in out], dim=1), strict=True):
+        target.copy_(part)

@@ -36,7 +36,7 @@ def as_edge_index(graph: Any, n: int | None = None) -> tuple[Tensor, int]:
     if _is_weighted(graph):
         warnings.warn(
             "The graph's edge weights are ignored: the weight rule sets the mixing weights. "
-            "Pass a graph without them",
+            "To mix with your own, pass weights=Fixed(P) and a graph without them",
             stacklevel=4,
         )
     size = None

@@ -82,9 +82,10 @@ class Network:
             edge_index = self.schedule(self.rounds)
         links, up = self._route(edge_index)
         losses = checked_losses(losses, self.rule, self.n, self.dtype, self.device)
-        return Round(
-            links, up, losses, flat, active, self.dtype, self.per_agent, self.per_link, links.sender
-        )
+        learned = self.per_agent, self.per_link
+        round = Round(links, up, losses, flat, active, self.dtype, *learned, links.sender)
+        round.number, round.first = self.rounds, self.first
+        return round
 
     def check_both_ways(self, round: Round, why: str) -> None:
         """Raise if a link of this round has no opposite."""

@@ -62,13 +62,18 @@ class Exchange:
         return self._network.mix(self._round, block(self._flat.index, quantity), discount, recycle)
 
     def mix_dual(self, discount: float) -> Tensor:
-        """Replace y by discount * P y, with the links' integrals added if the group is exact."""
-        name, push = block(self._flat.index, "dual"), None
-        if self._integrals is not None:
-            push = self._integrals.push(name, self._flat.moving)
-        y = self.mix("dual", discount, recycle=True)
+        """Replace y by discount * P y."""
+        y = self.mix_exactly("dual", discount, self._flat.moving)
         self._flat.put("dual", y)
-        return y if push is None else y.add_(push)
+        return y
+
+    def mix_exactly(self, quantity: str, discount: float, columns: Tensor | None = None) -> Tensor:
+        """`mix`, and under `exact=True` the links' integrals, which move only in `columns`."""
+        push = None
+        if self._integrals is not None:
+            push = self._integrals.push(block(self._flat.index, quantity), columns)
+        rows = self.mix(quantity, discount, recycle=True)
+        return rows if push is None else rows.add_(push)
 
     def mix_centre(self) -> Tensor | None:
         """Replace c by P c, unless all agents share it."""

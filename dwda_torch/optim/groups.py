@@ -106,12 +106,16 @@ class Groups:
                 )
         if group["exact"]:
             _check_exact(self.network)
+        _check_l1(group, self.network)
 
     def _entries(self, groups: list[Options], state: dict[Tensor, State]) -> list[_Entry]:
         entries = []
         for index, group in enumerate(groups):
             options.check(group)
-            places, stepping = _members(group, state, self.network.remote)
+            _check_l1(group, self.network)
+            places, stepping = _members(
+                group, state, self.network.remote, self.tallies.get(index, {})
+            )
             if not any(stepping):
                 continue
             params, flat = [group["params"][place] for place in places], self._flats.get(index)
@@ -133,7 +137,6 @@ class Groups:
         gradients = {name: entry.gradient for name, entry in zip(names, entries, strict=True)}
         round = self.network.plan(edge_index, gradients, losses)
         round.parts = {name: entry.flat.parts for name, entry in zip(names, entries, strict=True)}
-        round.number, round.first = self.network.rounds, self.network.first
         if any(entry.group["exact"] for entry in entries):
             _check_exact(self.network)
             self.network.check_both_ways(round, "exact=True needs links that are up both ways")
@@ -149,7 +152,7 @@ class Groups:
                 self.network.forget([block(flat.index, quantity) for quantity in _WIDE])
             # With bits, what travels must be the same in one process as in many.
             apart = self.network.remote or self.network.compression is not None
-            follow(flat, [state[p] for p in flat.params], group, unedited, apart)
+            follow(flat, [state[p] for p in flat.params], group, tally, unedited, apart)
             tally["members"], self._flats[flat.index], self._check_rows = members, flat, True
         return SCHEDULES[group["schedule"]](group, tally, flat)
 
@@ -182,7 +185,7 @@ class Groups:
 
 
 def _members(
-    group: Options, state: dict[Tensor, State], remote: bool
+    group: Options, state: dict[Tensor, State], remote: bool, tally: dict[str, Any]
 ) -> tuple[list[int], list[bool]]:
     """The places of a group's members, and which of them step in this round."""
     params = group["params"]
@@ -190,8 +193,9 @@ def _members(
     if all(graded) and all(map(Tensor.numel, params)):
         return list(range(len(params))), graded
     # As in torch, a parameter without a gradient is skipped; but other processes count on its
-    # rows, and a constraint on its entries.
-    everyone = remote or (group["constraint"] is not None and any(graded))
+    # rows, and a constraint or a threshold on its entries.
+    joint = group["constraint"] is not None or group["l1"] or "threshold" in tally
+    everyone = remote or (bool(joint) and any(graded))
     places = [
         place
         for place, param in enumerate(params)
@@ -230,6 +234,14 @@ def _check_finite(params: list[Tensor], rule: WeightRule) -> None:
         raise ValueError("Expected finite parameters (got NaN or infinity); reset them")
 
 
+def _check_l1(group: Options, network: Network) -> None:
+    if group["l1"] and network.compression is not None:
+        raise ValueError(
+            "l1 shrinks the dual by a sum that must be mixed just as it is, and with bits the dual "
+            "is not; leave out one of the two"
+        )
+
+
 def _check_exact(network: Network) -> None:
     rule = network.rule
     if network.compression is not None:
@@ -237,8 +249,8 @@ def _check_exact(network: Network) -> None:
             "exact=True sums the differences between neighbours' rows, and with bits would sum "
             "their rounding errors too; leave out one of the two"
         )
-    if type(rule).symmetric is WeightRule.symmetric:
+    if not rule.is_symmetric:
         raise ValueError(
             f"exact=True needs weights that are symmetric, which those of {rule!r} are not; "
-            "use Trust() or Metropolis()"
+            "use Trust(), Metropolis() or Fixed with a symmetric matrix"
         )

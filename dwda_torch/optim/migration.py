@@ -52,6 +52,7 @@ def unpickled(attributes: dict[str, Any]) -> dict[str, Any]:
         network = attributes["_groups"].network
         network.rule.migrate(network.per_agent, 2)
         from_format_2(network.per_agent, network.per_link)
+        _add_new_options(attributes)
     return attributes
 
 
@@ -62,10 +63,18 @@ def _unpickled_format_1(attributes: dict[str, Any]) -> dict[str, Any]:
     groups.tallies = attributes.pop("_tallies")
     parts = attributes["param_groups"], attributes["state"], groups.tallies
     from_format_1(*parts, network.per_link, network.links.receiver)
-    for group in (attributes["defaults"], *attributes["param_groups"]):
-        group.update({**options.NEUTRAL, **group})
-    betas = attributes["defaults"].pop("betas")
+    _add_new_options(attributes)
+    betas = options.NEUTRAL["betas"]
+    for group in attributes["param_groups"]:
+        group["betas"] = betas
     return {**attributes, "_groups": groups, "_lr_given": True, "_betas": betas}
+
+
+def _add_new_options(attributes: dict[str, Any]) -> None:
+    # Schedulers go by whether the defaults have betas.
+    new = {key: value for key, value in options.NEUTRAL.items() if key != "betas"}
+    for group in (attributes["defaults"], *attributes["param_groups"]):
+        group.update({**new, **group})
 
 
 def _join_held(

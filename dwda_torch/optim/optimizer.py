@@ -62,6 +62,7 @@ class DWDA(Optimizer):
             and costs one copy of an agent's parameters for each link.
         bits: 1 or 2 send a row as a difference of so many bits a parameter, for slow links. It
             needs two-way links, and costs one copy of an agent's parameters for each partner.
+        l1: Adds l1 * |x|_1 to the mean loss, so that entries of x become exactly zero.
     """
 
     def __init__(
@@ -84,6 +85,7 @@ class DWDA(Optimizer):
         maximize: bool = False,
         exact: bool = False,
         bits: int | None = None,
+        l1: float = 0.0,
     ) -> None:
         self._lr_given, self._averaged = lr is not _DEFAULT_LR, False
         self._betas = betas
@@ -100,6 +102,7 @@ class DWDA(Optimizer):
             "weight_decay": weight_decay,
             "maximize": maximize,
             "exact": exact,
+            "l1": l1,
         }
         # OneCycleLR and CyclicLR cycle `betas` if the defaults have it, and `momentum` if not.
         super().__init__(params, {**defaults, "betas": betas} if schedule == "adam" else defaults)

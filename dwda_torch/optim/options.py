@@ -4,12 +4,12 @@ import math
 import warnings
 from typing import Any
 
-from ..constraints import checked_constraint
+from ..constraints import Ball, Box, checked_constraint
 
 Options = dict[str, Any]
 
 SCHEDULES = ("sqrt", "constant", "adagrad", "adam")
-#: What a group has unless it, or the optimizer, says otherwise. Format 1 lacks these keys.
+#: What a group has unless it, or the optimizer, says otherwise. Older formats lack some.
 NEUTRAL: Options = {
     "betas": (0.9, 0.999),
     "eps": 1e-8,
@@ -19,6 +19,7 @@ NEUTRAL: Options = {
     "weight_decay": 0.0,
     "maximize": False,
     "exact": False,
+    "l1": 0.0,
 }
 # Options of torch's optimizers that would change the result, and the value at which they do not.
 _UNIMPLEMENTED: Options = {
@@ -39,7 +40,7 @@ def check(group: Options) -> None:
     """Raise unless the options are usable. Schedulers and users change them at any time."""
     if group["schedule"] not in SCHEDULES:
         raise ValueError(f"Expected a schedule in {SCHEDULES} (got {group['schedule']!r})")
-    for key in ("lr", "eps", "weight_decay"):
+    for key in ("lr", "eps", "weight_decay", "l1"):
         if not 0 <= group[key] < math.inf:
             raise ValueError(f"Expected a finite {key} >= 0 (got {group[key]})")
     if not 0 < group["discount"] <= 1:
@@ -50,6 +51,21 @@ def check(group: Options) -> None:
     if not hasattr(betas, "__len__") or len(betas) != 2 or min(betas) < 0 or not max(betas) < 1:
         raise ValueError(f"Expected two betas in [0, 1) (got {betas})")
     checked_constraint(group["constraint"])
+    if group["l1"]:
+        _check_l1(group)
+
+
+def _check_l1(group: Options) -> None:
+    if group["schedule"] == "adam":
+        raise ValueError(
+            'l1 needs one step size for all entries, and "adam" gives each its own; use another '
+            "schedule for this group"
+        )
+    if group["constraint"] is not None and type(group["constraint"]) not in (Ball, Box):
+        raise ValueError(
+            f"l1 shrinks and then projects, which is exact for Ball and Box but not for "
+            f"{group['constraint']!r}; leave out one of the two"
+        )
 
 
 def warn_of_ignored(given: Options, schedule: str) -> None:

@@ -6,7 +6,8 @@ The iterate is the projection of v. With g the gradient, or its momentum:
     "constant"   y = P y + lr g                                    v = c - y
     "adagrad"    G = P G + |g|^2,   y = P y + lr g / sqrt(G)       v = c - y
 
-adam.py has the fourth.
+adam.py has the fourth. An l1 term has a sum of its own, the threshold: it takes l1 wherever y takes
+g, and y is shrunk toward zero by it.
 """
 
 from typing import Any
@@ -44,7 +45,17 @@ class Schedule:
         """Make the state that the round needs, and return what is mixed beside the dual."""
         if self.group["momentum"]:
             self.flat.buffer("momentum_buffer")
+        # Once y holds what a threshold cancels, that stays, whatever l1 becomes.
+        if self.group["l1"] or "threshold" in self.tally:
+            return self._sum("threshold")
         return {}
+
+    def _sum(self, name: str) -> dict[str, Tensor]:
+        """A mixed sum [n, 1] that starts at zero."""
+        rows = self.tally.get(name)
+        rows = self.flat.x.new_zeros(self.flat.n, 1) if rows is None else rows
+        self.tally[name] = rows.to(self.flat.x)
+        return {name: self.tally[name]}
 
     def tick(self, rounds: int) -> Tensor | float:
         """Advance the clock t, a discounted count of rounds, and return it."""
@@ -65,6 +76,11 @@ class Schedule:
     def decay(self, x: Tensor, share: Tensor | None, t: Tensor | float) -> Term:
         """What they add for weight decay, which neither momentum nor any rescaling sees."""
         return Term(x, share, self.lr * float(self.group["weight_decay"]))
+
+    def penalty(self, share: Tensor | None) -> Term:
+        """What they add to the threshold: l1 times the weight that a gradient gets in all."""
+        factor = self.lr * float(self.group["l1"]) / (1 - float(self.group["momentum"]))
+        return Term(self.flat.x.new_ones(self.flat.n, 1), share, factor)
 
     @staticmethod
     def scale(t: Tensor | float) -> Tensor | float:
@@ -88,10 +104,7 @@ class AdaGrad(Schedule):
 
     def prepare(self) -> dict[str, Tensor]:
         self.dual_discount = 1.0
-        squares = self.tally.get("squares")
-        squares = self.flat.x.new_zeros(self.flat.n, 1) if squares is None else squares
-        self.tally["squares"] = squares.to(self.flat.x)
-        return {**super().prepare(), "squares": self.tally["squares"]}
+        return {**super().prepare(), **self._sum("squares")}
 
     def increment(self, g: Tensor, share: Tensor | None, exchange: Exchange) -> Term:
         fresh = Term(exchange.squares(), share, self.elapsed)
@@ -106,11 +119,19 @@ class AdaGrad(Schedule):
             return Term(rows, times(scale, shrink), factor)
         return Term(rows, scale, factor * shrink)
 
+    def penalty(self, share: Tensor | None) -> Term:
+        steps = self.tally["squares"].rsqrt().nan_to_num_(0, 0)
+        return super().penalty(share)._replace(rows=steps)
+
     def forget(self, y: Tensor, c: Tensor | None, x: Tensor) -> None:
-        """All that a position has to forget is how far it lies outside X."""
-        X = self.group["constraint"]
-        if self.discount < 1 and X is not None and X.can_overshoot:
+        """All that a position has to forget is how far it lies from x: outside X, or shrunk."""
+        X, threshold = self.group["constraint"], self.tally.get("threshold")
+        if self.discount == 1:
+            return
+        if threshold is not None or (X is not None and X.can_overshoot):
             y.lerp_(-x if c is None else c - x, 1 - self.discount)
+        if threshold is not None:
+            threshold.mul_(self.discount)
 
 
 def _add_share(total: Tensor, g: Tensor, share: Tensor | None) -> Tensor:

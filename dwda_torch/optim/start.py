@@ -13,7 +13,12 @@ from .watch import State
 
 
 def follow(
-    flat: Flat, states: list[State], group: Options, unedited: set[Tensor], remote: bool
+    flat: Flat,
+    states: list[State],
+    group: Options,
+    tally: State,
+    unedited: set[Tensor],
+    remote: bool,
 ) -> None:
     """Bring each member's state in line with its value, and hand the states to `flat`."""
     values = [param.detach().reshape(flat.n, -1).to(flat.dtype) for param in flat.params]
@@ -25,16 +30,18 @@ def follow(
     ]
     sound = {k for k in known if flat.params[k] in unedited}
     if len(sound) < len(known):
-        iterates = _iterates([states[k] for k in known], group, flat.x)
+        iterates = _iterates([states[k] for k in known], group, tally.get("threshold"), flat.x)
         for k, iterate in zip(known, iterates, strict=True):
             if _close(values[k], iterate, flat.params[k].dtype, states[k]["dual"].dtype):
                 sound.add(k)
     stale = [k for k in range(len(states)) if k not in sound]
-    if stale and group["constraint"] is not None:
-        # Under a constraint the parameters are one vector, and start again as one.
-        stale, centres = list(range(len(states))), group["constraint"].mirror(values)
-    else:
-        centres = values
+    centres = values
+    if stale and (group["constraint"] is not None or "threshold" in tally):
+        # Under a constraint or one threshold the parameters are one vector, and start again as one.
+        stale = list(range(len(states)))
+        tally.pop("threshold", None)
+        if group["constraint"] is not None:
+            centres = group["constraint"].mirror(values)
     for k in stale:
         _start(states[k], centres[k], group, remote)
     if group["average"] or any("average" in state for state in states):
@@ -63,13 +70,15 @@ def _start(state: State, centre: Tensor, group: Options, remote: bool) -> None:
         state["dual"] = -centre
 
 
-def _iterates(states: list[State], group: Options, like: Tensor) -> list[Tensor]:
-    iterates = []
+def _iterates(
+    states: list[State], group: Options, threshold: Tensor | None, like: Tensor
+) -> list[Tensor]:
+    iterates, threshold = [], None if threshold is None else threshold.to(like)
     for state in states:
         y, centre = state["dual"].to(like), state.get("centre")
         scale = SCHEDULES[group["schedule"]].scale(state["clock"])
         centre = None if centre is None else centre.to(like)
-        iterates.append(project(None, centre, y, scale, torch.empty_like(y)))
+        iterates.append(project(None, centre, y, scale, threshold, torch.empty_like(y)))
     if group["constraint"] is not None:
         group["constraint"].project(iterates, 1.0, iterates)
     return iterates

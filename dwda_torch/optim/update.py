@@ -27,10 +27,13 @@ def update(schedule: Schedule, exchange: Exchange, g: Tensor, share: Tensor | No
     exchange.add_step(y, increment, schedule.inertia)
     if group["weight_decay"]:
         exchange.add(y, schedule.decay(flat.parameters(), share, t))
+    if (threshold := schedule.tally.get("threshold")) is not None:
+        threshold = exchange.mix_exactly("threshold", schedule.dual_discount)
+        schedule.tally["threshold"] = exchange.add(threshold, schedule.penalty(share))
 
-    # x_i = argmin over X of <y_i, x> + psi(x) / alpha(t), with psi centred on c_i
+    # x_i = argmin over X of <y_i, x> + threshold_i |x|_1 + psi(x) / alpha(t), psi centred on c_i
     c = exchange.mix_centre()
-    x = project(group["constraint"], c, y, schedule.scale(t), out=flat.x)
+    x = project(group["constraint"], c, y, schedule.scale(t), threshold, out=flat.x)
     schedule.forget(y, c, x)
 
     # The running average of x(1), ..., x(t + 1)
@@ -39,9 +42,20 @@ def update(schedule: Schedule, exchange: Exchange, g: Tensor, share: Tensor | No
 
 
 def project(
-    X: Constraint | None, c: Tensor | None, y: Tensor, scale: Tensor | float, out: Tensor
+    X: Constraint | None,
+    c: Tensor | None,
+    y: Tensor,
+    scale: Tensor | float,
+    threshold: Tensor | None,
+    out: Tensor,
 ) -> Tensor:
-    """The projection of c + scale * y onto X. No centre means zero."""
+    """The projection of c + scale * y onto X. No centre means zero.
+
+    A threshold [n, 1], in the units of y, first shrinks each entry toward zero.
+    """
+    if threshold is not None:
+        v, reach = project(None, c, y, scale, None, out), threshold.relu() * abs(scale)
+        c, y, scale = None, v.sub_(v.clamp(-reach, reach)), 1.0
     if isinstance(scale, Tensor):
         y, scale = torch.mul(y, scale, out=out), 1.0
     if c is not None:

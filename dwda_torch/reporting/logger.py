@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from PIL.Image import Image
 
     # These load PyG, which takes longer than the rest of `dwda estimate` on a small log.
-    from ..analysis.regret import Regret
+    from ..analysis import ComparatorRegret, Regret
     from ..distributed.gauge import Gauge
     from ..optim import DWDA
 
@@ -113,7 +113,7 @@ class Logger:
         *,
         losses: Tensor | None = None,
         truth: Any = None,
-        regret: Regret | None = None,
+        regret: Regret | ComparatorRegret | None = None,
         among: Tensor | None = None,
         time: Time = None,
     ) -> None:

@@ -78,7 +78,7 @@ class Estimator:
             raise ValueError("follow_changes is for a quantity that moves; give a memory too")
         if not 0 < sensitivity < math.inf:
             raise ValueError(f"Expected a positive, finite sensitivity (got {sensitivity})")
-        checked_constraint(constraint)
+        checked_constraint(constraint, least_squares=True)
         self._observation = Observation(H, covariance)
         n, _, d = self._observation.H.shape
         if constraint is not None:

@@ -2,6 +2,7 @@
 
 from .base import Round, WeightRule
 from .doa import DOA
+from .fixed import Fixed
 from .metropolis import Metropolis
 from .notices import TrustWarning
 from .push_sum import PushSum
@@ -11,6 +12,7 @@ from .uniform import Uniform
 
 __all__ = [
     "DOA",
+    "Fixed",
     "Metropolis",
     "PushSum",
     "Round",

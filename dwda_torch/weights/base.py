@@ -48,6 +48,14 @@ class WeightRule(Described):
 
     # The rest is for the library's own rules.
 
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether `symmetric` gives what `exact=True` needs."""
+        return type(self).symmetric is not WeightRule.symmetric
+
+    def check(self, edge_index: Tensor | None, n: int) -> None:
+        """Raise unless the rule suits the whole graph. A schedule may not tell its links."""
+
     def weigh_block(self, round: "Round", name: str, weights: Tensor) -> Tensor:
         """The weights for one block of `round.received`, given those of `weigh`."""
         return weights
@@ -110,12 +118,22 @@ class Round:
     unpaired: Tensor | None = None
     #: What `mixing_matrix` shows, where that is not the result of `weigh`.
     shown: Tensor | None = None
-    #: How many rounds the optimizer had run before this one.
+    #: How many rounds had run before this one.
     number: int = 0
     #: The graph's number for the first agent of this process.
     first: int = 0
     #: What a rule carries from one of its methods to the next.
     memo: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def sender(self) -> Tensor:
+        """The agent that each link comes from, by its number in the whole graph."""
+        return (self.links.sender.long() + self.first) % self.links.size
+
+    @property
+    def receiver(self) -> Tensor:
+        """The agent that each link goes to, likewise."""
+        return self.links.receiver.long() + self.first
 
     @cached_property
     def gradients(self) -> dict[str, Tensor]:

@@ -7,7 +7,18 @@ import warnings
 import pytest
 import torch
 
-from dwda_torch import DOA, DWDA, Ball, Estimator, Metropolis, PushSum, Trust, Uniform, graphs
+from dwda_torch import (
+    DOA,
+    DWDA,
+    Ball,
+    Estimator,
+    Fixed,
+    Metropolis,
+    PushSum,
+    Trust,
+    Uniform,
+    graphs,
+)
 from dwda_torch.distributed import Peers
 from dwda_torch.distributed.rounds import messages, rows
 from tests.distributed.jobs import Job
@@ -27,6 +38,7 @@ CASES = [
     *itertools.product(["optimizer"], RULES, SCHEDULES, [4, 10]),
     *itertools.product(["estimator"], ["Trust", "PushSum"], ["lossy"], [4, 10]),
     *itertools.product(["constant", "field"], ["Trust"], ["lossy"], [4, 10]),
+    *itertools.product(["lasso"], ["Trust", "Fixed"], ["lossy"], [4, 10]),
 ]
 
 
@@ -70,6 +82,26 @@ def optimizer(rule, kind, n, place, rows):
             average = whole().detach()
         matrix = opt.mixing_matrix().to_dense()
         trace.append(torch.cat([whole().detach(), average, matrix, opt.trust[:, None]], dim=1))
+    return torch.stack(trace, dim=1)
+
+
+def lasso(rule, kind, n, place, rows):
+    """Long enough for the judge's reviews to thin out."""
+    graph, links = switching("Metropolis", kind, n)
+    seeded = {"generator": torch.Generator().manual_seed(0), "dtype": torch.float64}
+    data = torch.randn(70, n, 5, **seeded) + torch.arange(5)
+    data[30:, 1] *= 10
+    P = torch.zeros(n, n, dtype=torch.float64)
+    P[graph[1], graph[0]] = graph.sum(0).double() / (2 * n * n)
+    weights = Fixed(P + torch.diag(1 - P.sum(1))) if rule == "Fixed" else Trust()
+    x, trace = torch.zeros(len(rows), 5, dtype=torch.float64), []
+    own = x[0] if len(rows) == 1 else x
+    opt = DWDA([own], place(graph), schedule="constant", lr=0.1, l1=1, exact=True, weights=weights)
+    for t, z in enumerate(data[:, rows]):
+        own.grad = (x - z).view_as(own)
+        opt.step(edge_index=links(t))
+        trace.append(torch.cat([x, torch.stack([opt.share, opt.suspicion], dim=1)], dim=1))
+    assert (x == 0).any() or len(rows) < n
     return torch.stack(trace, dim=1)
 
 
