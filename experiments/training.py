@@ -1,4 +1,4 @@
-"""Neural networks on a ring of agents under schedule="adam", beside central AdamW.
+"""Neural networks under schedule="adam", on a ring or in two bits, beside central AdamW.
 
 A byte-level transformer learns Python's standard library, and a CNN the digits. All methods see
 the same total batch, warm up over the first quarter of the run and anneal over the last. Each
@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch.nn.functional import cross_entropy
+from torch.optim.lr_scheduler import LambdaLR
 
 from dwda_torch import DWDA, Agents, graphs
 
@@ -26,16 +27,25 @@ class Run(NamedTuple):
     task: Callable[[int], Task]
     #: None for central AdamW, which pools the agents' batches.
     options: dict[str, Any] | None
+    graph: Callable[[int], Any] = graphs.cycle
+    #: The share of messages that are lost, and of agents that die half way.
+    loss: float = 0.0
+    deaths: float = 0.0
 
 
 def _text(n: int, apart: bool) -> Callable[[int], Task]:
     return lambda seed: Text(n, apart)
 
 
+def _partners(n: int, bits: int | None, **faults: float) -> Run:
+    return Run(_text(n, False), {"bits": bits}, graphs.OnePartner, **faults)
+
+
 _DIGITS = partial(Digits, 8, 0.1)
-#: For each score: the total batch, the grid of lr, and the runs.
-STUDIES: dict[str, tuple[int, tuple[float, ...], dict[str, Run]]] = {
-    "validation loss": (
+#: For each study: its score, the total batch, the grid of lr, and the runs.
+STUDIES: dict[str, tuple[str, int, tuple[float, ...], dict[str, Run]]] = {
+    "text": (
+        "validation loss",
         64,
         (0.02, 0.04, 0.08),
         {
@@ -46,7 +56,23 @@ STUDIES: dict[str, tuple[int, tuple[float, ...], dict[str, Run]]] = {
             "8 agents, own files": Run(_text(8, True), {}),
         },
     ),
-    "test error in percent": (
+    "bits": (
+        "validation loss",
+        64,
+        (0.02, 0.04, 0.08),
+        {
+            "central AdamW": Run(_text(1, False), None),
+            "4 agents, 2 bits": _partners(4, 2),
+            "8 agents, 2 bits": _partners(8, 2),
+            "8 agents, whole rows": _partners(8, None),
+            "20% lost, 2 bits": _partners(8, 2, loss=0.2),
+            "20% lost, whole rows": _partners(8, None, loss=0.2),
+            "2 die, 2 bits": _partners(8, 2, deaths=0.25),
+            "2 die, whole rows": _partners(8, None, deaths=0.25),
+        },
+    ),
+    "digits": (
+        "test error in percent",
         128,
         (0.01, 0.03, 0.1),
         {
@@ -60,14 +86,12 @@ STUDIES: dict[str, tuple[int, tuple[float, ...], dict[str, Run]]] = {
 
 def main(argv: Sequence[str] | None = None) -> Experiment:
     parser = options(__doc__, rounds=400)
-    parser.add_argument("--only", choices=["text", "digits"], help="run one of the two")
+    parser.add_argument("--only", choices=STUDIES, help="run one study")
     args = parser.parse_args(argv)
     args.seeds = args.seeds or (1 if args.quick else 3)
     with Experiment("training", args, columns=2) as experiment:
         rounds = POINTS if args.quick else experiment.rounds
-        for short, (score, (batch, grid, runs)) in zip(
-            ("text", "digits"), STUDIES.items(), strict=True
-        ):
+        for short, (score, batch, grid, runs) in STUDIES.items():
             if args.only not in (None, short):
                 continue
             panel, (first, *later) = experiment.panel(short, y=score, log="y"), experiment.seeds
@@ -94,24 +118,33 @@ def train(run: Run, lr: float, seed: int, batch: int, rounds: int) -> list[float
     else:
         model = agents = Agents(model, n)
         settings = {"lr": lr, "schedule": "adam", "weight_decay": 0.01, **run.options}
-        optimizer = DWDA(model.parameters(), graphs.cycle(n), **settings)
-    scheduler = torch.optim.lr_scheduler.LambdaLR(
-        optimizer, lambda t: min(1, 4 * (t + 1) / rounds, 4 * (1 - t / rounds))
-    )
-    scores = []
-    for _ in range(POINTS):
-        for _ in range(rounds // POINTS):
+        graph = run.graph(n)
+        graph = graphs.LinkLoss(graph, run.loss, symmetric=False, seed=seed) if run.loss else graph
+        optimizer = DWDA(model.parameters(), graph, **settings)
+    scheduler, scores = trapezoid(optimizer, rounds), []
+    for point in range(POINTS):
+        alive = torch.arange(n) < n * (1 - run.deaths * (point >= POINTS // 2))
+        for t in range(point * (rounds // POINTS), (point + 1) * (rounds // POINTS)):
             inputs, targets = task.batch(batch // n)
             optimizer.zero_grad()
             if run.options is None:
                 cross_entropy(model(inputs.flatten(0, 1)), targets.flatten()).backward()
             else:
                 agents.losses(cross_entropy, inputs, targets).sum().backward()
-            optimizer.step()
+            if isinstance(optimizer, DWDA) and not alive.all():
+                optimizer.step(edge_index=graph(t)[:, alive[graph(t)].all(0)])
+            else:
+                optimizer.step()
             scheduler.step()
         with torch.no_grad():
-            scores.append(task.score(model if run.options is None else agents.consensus()))
+            mean = model if run.options is None else agents.consensus(alive.float())
+            scores.append(task.score(mean))
     return scores
+
+
+def trapezoid(optimizer: torch.optim.Optimizer, rounds: int) -> LambdaLR:
+    """Warm up over the first quarter of a run, and anneal over the last."""
+    return LambdaLR(optimizer, lambda t: min(1, 4 * (t + 1) / rounds, 4 * (1 - t / rounds)))
 
 
 if __name__ == "__main__":

@@ -160,7 +160,8 @@ def memory(n: int, quick: bool, options: dict[str, Any], max_wait: float | None)
         return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
     def train(params: list[Tensor], rounds: int) -> None:
-        with Peers(graphs.cycle(n), max_wait=max_wait) as peers:
+        graph = graphs.OnePartner(n) if "bits" in options else graphs.cycle(n)
+        with Peers(graph, max_wait=max_wait) as peers:
             opt = DWDA(params, peers, lr=LR, **options)
             while peers.rounds < rounds:
                 opt.step()
@@ -173,6 +174,7 @@ def memory(n: int, quick: bool, options: dict[str, Any], max_wait: float | None)
     copies = torch.tensor((peak() - before) / (4 * entries))
     dist.all_reduce(copies, dist.ReduceOp.MAX)
     label = f"{options['weights']!r}" + ("" if max_wait is None else ", max_wait and a slow rank")
+    label += ", bits=2 and one partner a round" * ("bits" in options)
     show("1 neighbour" if n == 2 else "2 neighbours", label, f"{copies:.1f} copies of the model")
 
 
@@ -232,6 +234,8 @@ def main() -> None:
         cases = [(2, rules[0], None), *((4, rule, None) for rule in rules), (4, rules[0], 0.01)]
         for n, rule, max_wait in cases[:1] if quick else cases:
             launch(n, memory, quick, {**PLAIN, "weights": rule}, max_wait)
+        for n in () if quick else (2, 4):
+            launch(n, memory, quick, {**PLAIN, "bits": 2}, None)
     if "slow" in chosen:
         launch(2 if quick else 4, slow_rank, quick)
 
