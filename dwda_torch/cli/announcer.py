@@ -21,9 +21,9 @@ class Announcer:
         self, names: Sequence[str], ongoing: list[Report], file: TextIO, as_json: bool
     ) -> None:
         self._names, self._file, self._as_json = names, file, as_json
-        # For each event that has not ended, what it has been called.
-        self._said = {_track(report): {_verdict(report)} for report in ongoing}
-        self._changed = sum(report.event.kind == "changed" for report in ongoing)
+        # For each event that has not ended, the kinds that it has been called.
+        self._said = {_track(report): {report.event.kind} for report in ongoing}
+        self._changed_since = _first(_changes(ongoing))
 
     def announce(self, ended: list[Report], ongoing: list[Report]) -> None:
         for report in ended:
@@ -31,15 +31,33 @@ class Announcer:
                 self._print("start", report)
             self._print("end", report)
         for report in ongoing:
-            verdicts = self._said.setdefault(_track(report), set())
-            if _verdict(report) not in verdicts:
-                self._print("update" if verdicts else "start", report)
-                verdicts.add(_verdict(report))
+            kinds = self._said.setdefault(_track(report), set())
+            if report.event.kind not in kinds:
+                self._print("update" if kinds else "start", report)
+                kinds.add(report.event.kind)
+        if not self._as_json:
+            self._announce_change(_changes(ended), _changes(ongoing))
+
+    def _announce_change(self, ended: list[Report], ongoing: list[Report]) -> None:
+        """One line speaks for all the sensors that see the field change."""
+        if self._changed_since is None and (ended or ongoing):
+            self._changed_since = _first(ended + ongoing)
+            self._write(
+                f"start   the field changed, since {self._changed_since}; readings are kept"
+            )
+        if self._changed_since is not None and ended and not ongoing:
+            end = max(ended, key=lambda report: report.event.end).end
+            self._write(f"end     the field changed, {span(self._changed_since, end)}")
+            self._changed_since = None
 
     def _print(self, stage: str, report: Report) -> None:
-        line = self._json(stage, report) if self._as_json else self._text(stage, report)
-        if line is not None:
-            print(line, file=self._file, flush=True)
+        if self._as_json:
+            self._write(self._json(stage, report))
+        elif report.event.kind != "changed":
+            self._write(self._text(stage, report))
+
+    def _write(self, line: str) -> None:
+        print(printable(line), file=self._file, flush=True)
 
     def _json(self, stage: str, report: Report) -> str:
         event = report.event
@@ -54,17 +72,12 @@ class Announcer:
         }
         return json.dumps(fields)
 
-    def _text(self, stage: str, report: Report) -> str | None:
+    def _text(self, stage: str, report: Report) -> str:
         event = report.event
         when = span(report.start, report.end) if stage == "end" else f"since {report.start}"
-        if event.kind == "changed":  # The first sensor to see it, and the last, speak for all.
-            self._changed += -1 if stage == "end" else 1
-            if self._changed != (stage != "end"):
-                return None
-            return printable(f"{stage:<6}  the field changed, {when}; the readings are kept")
         doubt = "suspect " * (event.grade == "suspect" and event.kind != "differs")
         name = self._names[event.sensor]
-        return printable(f"{stage:<6}  {name}: {doubt}{event.kind} {size(report)}, {when}")
+        return f"{stage:<6}  {name}: {doubt}{event.kind} {size(report)}, {when}"
 
 
 def _track(report: Report) -> tuple[int, int | None, bool]:
@@ -73,5 +86,9 @@ def _track(report: Report) -> tuple[int, int | None, bool]:
     return event.sensor, event.flagged_from, event.kind == "differs"
 
 
-def _verdict(report: Report) -> tuple[str, str]:
-    return report.event.kind, report.event.grade
+def _changes(reports: list[Report]) -> list[Report]:
+    return [report for report in reports if report.event.kind == "changed"]
+
+
+def _first(reports: list[Report]) -> str | None:
+    return min(reports, key=lambda report: report.event.start).start if reports else None

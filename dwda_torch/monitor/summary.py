@@ -11,7 +11,8 @@ from .._text import aligned, printable
 from ..sensors.trace import FAIL, SUSPECT
 from .history import Report
 
-_MOST_LISTED, _MOST_CHANGES = 40, 5
+# Lines of each table. Doubts must not push the fails off the screen.
+_MOST_FAILS, _MOST_DOUBTS, _MOST_CHANGES = 40, 10, 5
 _MORE = "--events-out writes every event."
 
 
@@ -123,7 +124,7 @@ class Summary:
         if differing:
             rows = [[self._names[g.worst.event.sensor], *_cells(g)] for g in differing]
             title = "Trusted, though each differs steadily from the others:"
-            lines += [title, _listed([["sensor", "size", "time"], *rows])]
+            lines += [title, _listed([["sensor", "size", "time"], *rows], _MOST_DOUBTS)]
         return lines
 
     def _section(self, groups: list[_Group], word: str, counts: np.ndarray, end: str) -> list[str]:
@@ -138,7 +139,8 @@ class Summary:
                 rows.append([*heads, group.worst.event.kind, *_cells(group)])
                 heads = ["", ""]
         title = f"{len(by_sensor)} of {len(self._names)} sensors were {word}, {end}:"
-        return [title, _listed(rows)]
+        fails = groups[0].worst.event.grade == "fail"
+        return [title, _listed(rows, _MOST_FAILS if fails else _MOST_DOUBTS)]
 
     def _change_lines(self) -> list[str]:
         lines = [
@@ -170,7 +172,7 @@ def _cells(group: _Group) -> list[str]:
     return [size(group.worst), when]
 
 
-def _listed(rows: list[list[str]]) -> str:
-    hidden = len(rows) - 1 - _MOST_LISTED
+def _listed(rows: list[list[str]], most: int) -> str:
+    hidden = len(rows) - 1 - most
     more = f"\nand {hidden} more lines; {_MORE}" if hidden > 0 else ""
-    return aligned(rows[: 1 + _MOST_LISTED]) + more
+    return aligned(rows[: 1 + most]) + more

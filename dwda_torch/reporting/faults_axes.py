@@ -131,7 +131,7 @@ class Log:
         label = self.names[event.sensor]
         title = f"{letter}{', suspect' * is_suspect(event)}: {label.text}"
         axes.set_title(title, loc="left", y=1, pad=20, **lettering(label, 10))
-        size = f", size {event.size:.3g}" if np.isfinite(event.size) else ""
+        size = f", size {float(f'{event.size:.3g}'):g}" if np.isfinite(event.size) else ""
         note = f"{event.kind}{size}, {self._when(event)}"
         axes.annotate(note, (0, 1), (0, 6), "axes fraction", "offset points", size=8.5)
         axes.legend(fontsize=7.5, handlelength=1.2, labelspacing=0.2, framealpha=0.7)

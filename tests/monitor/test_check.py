@@ -137,3 +137,16 @@ def test_a_cleaned_value_stays_within_the_trusted_readings_so_far(seed):
     assert result.cleaned[20:].notna().all(axis=None)
     assert not result.cleaned.lt(trusted.min(axis=1).cummin(), axis=0).any(axis=None)
     assert not result.cleaned.gt(trusted.max(axis=1).cummax(), axis=0).any(axis=None)
+
+
+def test_a_suspect_reading_is_kept_unless_strict():
+    t = np.arange(600)[:, None]
+    z = 20 + np.sin(t / 20) + np.random.default_rng(0).normal(0, 0.1, (600, 8))
+    z[300:500, 1] += 1 - np.abs(np.linspace(-1, 1, 200))  # A plume that comes and fades.
+    log = pd.DataFrame(z)
+    plain, strict = check(log), check(log, strict=True)
+    suspect = plain.flags[1] == 3
+    assert suspect.sum() > 20 and plain.cleaned.equals(log)
+    assert (strict.flags[1][suspect] == 4).mean() > 0.9
+    assert (log - strict.cleaned)[1][suspect].mean() > 0.5
+    assert (set(plain.events["grade"]), set(strict.events["grade"])) == ({"suspect"}, {"fail"})
