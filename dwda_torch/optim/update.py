@@ -54,7 +54,7 @@ def project(
     A threshold [n, 1], in the units of y, first shrinks each entry toward zero.
     """
     if threshold is not None:
-        v, reach = project(None, c, y, scale, None, out), threshold.relu() * abs(scale)
+        v, reach = project(None, c, y, scale, None, out), (threshold.relu() * scale).abs_()
         c, y, scale = None, v.sub_(v.clamp(-reach, reach)), 1.0
     if isinstance(scale, Tensor):
         y, scale = torch.mul(y, scale, out=out), 1.0

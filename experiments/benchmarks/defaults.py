@@ -5,6 +5,7 @@ One thread; graphs are 4-regular and tensors float32.
 
 import argparse
 import itertools
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -41,6 +42,8 @@ def main() -> None:
     big, seconds = (20_000, 0.05) if quick else (1_000_000, 3.0)
     torch.set_num_threads(1)
     torch.manual_seed(0)
+    # Among so many agents with so few gradients each, some look biased.
+    warnings.filterwarnings("ignore", "Trust has long been")
 
     for n in (50, 10_000, big):
         t = race(

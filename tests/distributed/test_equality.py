@@ -90,7 +90,7 @@ def lasso(rule, kind, n, place, rows):
     graph, links = switching("Metropolis", kind, n)
     seeded = {"generator": torch.Generator().manual_seed(0), "dtype": torch.float64}
     data = torch.randn(70, n, 5, **seeded) + torch.arange(5)
-    data[30:, 1] *= 10
+    data[30:, 1] *= 30
     P = torch.zeros(n, n, dtype=torch.float64)
     P[graph[1], graph[0]] = graph.sum(0).double() / (2 * n * n)
     weights = Fixed(P + torch.diag(1 - P.sum(1))) if rule == "Fixed" else Trust()
@@ -101,7 +101,7 @@ def lasso(rule, kind, n, place, rows):
         own.grad = (x - z).view_as(own)
         opt.step(edge_index=links(t))
         trace.append(torch.cat([x, torch.stack([opt.share, opt.suspicion], dim=1)], dim=1))
-    assert (x == 0).any() or len(rows) < n
+    assert len(rows) < n or ((x == 0).any() and (opt.share[1] < 1) == (rule == "Trust"))
     return torch.stack(trace, dim=1)
 
 
