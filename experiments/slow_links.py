@@ -33,13 +33,13 @@ METHODS: dict[str, rivals.Method] = {
 
 
 def main(argv: Sequence[str] | None = None) -> Experiment:
-    parser = options(__doc__, rounds=400)
+    parser = options(__doc__, rounds=120)
     parser.add_argument("--mbit", type=float, nargs="*", default=[10, 100, 1000], help="uplinks")
-    parser.add_argument("--seconds", type=float, help="of each run (default: 15, or 1 if quick)")
+    parser.add_argument("--seconds", type=float, help="of each run (default: 10, or 1 if quick)")
     text = f"skip the tuning: one for each of {'; '.join(METHODS)}"
     parser.add_argument("--lr", type=float, nargs=len(METHODS), help=text)
     args = parser.parse_args(argv)
-    args.seeds, seconds = args.seeds or 1, args.seconds or (1 if args.quick else 15)
+    args.seeds, seconds = args.seeds or 1, args.seconds or (1 if args.quick else 10)
     with Experiment("slow_links", args) as experiment:
         given = args.lr or ([0.02] * len(METHODS) if args.quick else None)
         lrs = dict(zip(METHODS, given or [tune(name, experiment) for name in METHODS], strict=True))
