@@ -12,6 +12,7 @@ _MOVED = {
     "quadratic": "constraints.quadratic",
     "running_sums": "network.running_sums",
     "schedules": "optim.schedules",
+    "sensors.field.constants": "sensors.moving.constants",
     "settings": "checkpoint.settings",
     "files.layout": "files.guess.parts",
     "files.split_times": "files.times.split",

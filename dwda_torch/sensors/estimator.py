@@ -200,6 +200,12 @@ class Estimator:
         self._network.restore(network)
         self._mode = mode
 
+    def __copy__(self) -> "Estimator":
+        """Share all state. `__setstate__` would put a second judge on the same network."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
     def __getstate__(self) -> dict[str, Any]:
         own = {name: value for name, value in vars(self).items() if name != "_mode"}
         return {**own, "_saved": {"format": FORMAT, "state": self._mode.state_dict()}}

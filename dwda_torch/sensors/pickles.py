@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from .moving import constants as constants  # For `from ...sensors.field import constants`.
+
 #: Lets this module stand for a package too.
 __path__: list[str] = []
 

@@ -127,3 +127,17 @@ print(entry(run, (0,))(5))
     assert started() == ("7", once)
     result, (notice,) = started(package / "__pycache__")
     assert result == "7" and "NUMBA_CACHE_DIR" in notice
+
+
+@pytest.mark.parametrize("loaded", ["import concurrent.futures.thread", ""])
+def test_a_thread_that_outlives_the_main_one_finishes_its_round(loaded):
+    code = f"""
+import runpy, threading
+{loaded}
+def work():
+    threading.main_thread().join()
+    share = runpy.run_path("dwda_torch/sensors/compiled/threads.py")["share"]
+    share(lambda part, _: print(part), 3, [None, None])
+threading.Thread(target=work).start()
+"""
+    assert python(code) == ("0\n1\n2", [])

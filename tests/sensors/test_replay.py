@@ -116,6 +116,15 @@ def test_a_damaged_checkpoint_does_not_reach_compiled_code(damage):
     same_state(estimator.state_dict(), before)
 
 
+def test_a_shallow_copy_leaves_the_checkpoint_of_the_original_right():
+    estimator, z = problem()
+    twin = copy.copy(estimator)
+    estimator.replay(z[:45])
+    assert estimator.trust[0] < 0.5
+    assert torch.equal(estimator.state_dict()["network"]["per_agent"]["trust"], estimator.trust)
+    assert torch.equal(twin.trust, estimator.trust)
+
+
 def test_results_have_the_type_of_h_and_stay_as_they_were():
     z = torch.rand(30, 4, 1)
     estimator = Estimator(graphs.cycle(4), torch.ones(4, 1, 1))

@@ -2,7 +2,8 @@
 
 import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent import futures
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -18,8 +19,11 @@ def share(work: Callable[[int, Any], None], parts: int, scratches: Sequence[Any]
         for part in waiting:
             work(part, scratch)
 
-    pool = _pool(os.getpid(), len(scratches) - 1)
-    helpers = [pool.submit(take, scratch) for scratch in scratches[1:]]
+    helpers = []
+    # Once the main thread has ended, Python refuses pools. The caller then takes every part.
+    with suppress(RuntimeError):
+        for scratch in scratches[1:]:
+            helpers.append(_pool(os.getpid(), len(scratches) - 1).submit(take, scratch))
     try:
         take(scratches[0])
     finally:
@@ -29,6 +33,6 @@ def share(work: Callable[[int, Any], None], parts: int, scratches: Sequence[Any]
 
 
 @cache
-def _pool(process: int, threads: int) -> ThreadPoolExecutor:
+def _pool(process: int, threads: int) -> futures.Executor:
     """One for each process, since a forked child has none of its parent's threads."""
-    return ThreadPoolExecutor(threads)
+    return futures.ThreadPoolExecutor(threads)
