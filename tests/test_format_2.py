@@ -11,7 +11,6 @@ import torch
 
 from dwda_torch import DWDA, Metropolis, PushSum, Screen, graphs
 
-
 FIXTURES = Path(__file__).parent / "fixtures"
 N, SAVED_AT = 8, 150
 GRAPH = graphs.random_regular(N, seed=0)

@@ -115,6 +115,26 @@ def test_each_group_has_its_own_and_it_may_change():
         torch.testing.assert_close(z, TARGET.expand_as(z))
 
 
+def test_a_parameter_that_was_frozen_goes_on_from_its_value():
+    a, b = (torch.ones(N, 5, dtype=torch.float64, requires_grad=True) for _ in range(2))
+    opt = DWDA([a, b], RING, schedule="constant", lr=0.2, l1=0.5, exact=True)
+    for rounds, frozen in ((150, False), (100, True), (1, False)):
+        b.requires_grad_(not frozen)
+        for _ in range(rounds):
+            a.grad, b.grad = a.detach() - TARGET, None if frozen else b.detach() - TARGET
+            opt.step()
+        assert_solves(torch.cat([a, b]).detach(), SHRUNK, 1e-9)
+
+
+def test_annealing_to_zero_keeps_the_solution():
+    x, opt = build(lr=0.3)
+    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(opt, 200)
+    for _ in range(200):
+        run(x, opt, 1)
+        scheduler.step()
+    assert_solves(run(x, opt, 50), SHRUNK, 1e-3)
+
+
 def test_a_checkpoint_continues_and_an_edit_starts_again():
     (x, opt), (twin, other) = build(exact=True), build(exact=True)
     twin.copy_(run(x, opt, 20))

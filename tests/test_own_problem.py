@@ -72,10 +72,27 @@ def test_a_matrix_that_does_not_fit_is_refused(P, graph, message):
 
 
 def test_a_checkpoint_knows_its_matrix():
-    state = through_a_file(build(LOPSIDED)[1].state_dict())
-    build(LOPSIDED.to_sparse())[1].load_state_dict(state)
+    (x, opt), (twin, other) = build(LOPSIDED), build(LOPSIDED.to_sparse())
+    x.grad = twin.grad = torch.arange(10.0).double().view(5, 2)
+    opt.step()
+    state = through_a_file(opt.state_dict())
+    twin.copy_(x)
+    other.load_state_dict(state)
+    opt.step(), other.step()
+    assert torch.equal(x, twin)
     with pytest.raises(ValueError, match="another weight rule"):
         build(SYMMETRIC)[1].load_state_dict(state)
+
+
+def test_it_serves_the_estimator_and_bits():
+    estimator, z = Estimator(RING, torch.ones(5, 1, 1), weights=Fixed(LOPSIDED)), torch.arange(5.0)
+    x, opt = build(SYMMETRIC, bits=2)
+    for _ in range(300):
+        estimator.update(z.unsqueeze(1))
+        x.grad = x - z.unsqueeze(1)
+        opt.step()
+    assert (estimator.estimates - 2).abs().max() < 0.05 and (x.mean(0) - 2).abs().max() < 1e-3
+    assert (x - 2).abs().max() < 0.5
 
 
 def test_a_rule_sees_each_links_ends():
@@ -104,6 +121,17 @@ def test_a_set_of_ones_own_spans_the_parameters_of_a_group(schedule, lr):
     expected = torch.tensor([3.0, -2, -1]).expand(5, 3)
     torch.testing.assert_close(torch.cat([a, b], 1), expected, atol=0.1, rtol=0)
     opt.load_state_dict(through_a_file(opt.state_dict()))
+
+
+@pytest.mark.parametrize(
+    ("nearest", "message"), [(lambda x: x[0], "a point for each row"), (lambda x: x / x, "finite")]
+)
+def test_a_broken_set_is_named_before_any_change(nearest, message):
+    x, broken = torch.zeros(5, 2), type("Broken", (Constraint,), {"nearest": staticmethod(nearest)})
+    opt, x.grad = DWDA([x], RING, constraint=broken()), torch.ones(5, 2)
+    with pytest.raises(ValueError, match=f"Broken.nearest.*{message}"):
+        opt.step()
+    assert not opt.state and not x.any()
 
 
 def test_a_set_is_refused_where_it_cannot_serve():

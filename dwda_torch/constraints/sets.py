@@ -5,6 +5,7 @@ each parameter of a group.
 """
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -51,6 +52,11 @@ class Constraint(Described):
             raise ValueError(
                 f"Expected {type(self).__name__}.nearest to return a point for each row, "
                 f"{list(whole.shape)} (got {list(x.shape) if isinstance(x, Tensor) else x})"
+            )
+        if not x.isfinite().all() and whole.isfinite().all():
+            raise ValueError(
+                f"Expected {type(self).__name__}.nearest to return finite points (got NaN or "
+                "infinity); look for a division by zero"
             )
         _scatter(x, out)
 
@@ -164,6 +170,13 @@ def checked_constraint(constraint: object, least_squares: bool = False) -> None:
             f"Least squares is solved over Ball, Box and Simplex only (got {constraint!r}); "
             "use DWDA, and ComparatorRegret for its regret"
         )
+
+
+def try_out(constraint: Constraint | None, parts: Iterable[Tensor]) -> None:
+    """Raise now, and not half way through a step, if a user's set cannot project this point."""
+    if constraint is not None and _inherited(type(constraint), "project"):
+        x = list(parts)
+        constraint.project(x, 1.0, [torch.empty_like(part) for part in x])
 
 
 def _inherited(kind: type, method: str) -> bool:

@@ -140,7 +140,7 @@ class Peers(Elsewhere):
                 "count that row's mass twice; leave out max_wait, or choose another rule"
             )
         total = self._partition.total
-        rule.check(self._edges if self._told else None, total)
+        rule.check_whole_graph(self._edges if self._told else None, total)
         if self._told:
             check_graph(self._edges, total, rule, Links.of(self._edges, total))
         place = self._edges, self._schedule, self._partition, self._world, self._patience

@@ -33,7 +33,7 @@ def connect(
     told = schedule is None or graph is not None
     edges, n = as_edge_index(graph if told else [[], []], n)
     links = Links.of(edges.to(device), n)
-    rule.check(edges if told else None, n)
+    rule.check_whole_graph(edges if told else None, n)
     if told:
         check_graph(edges, n, rule, links)
     return Network(links, rule, dtype, schedule)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..constraints.sets import try_out
 from ..network import Network
 from ..network.compression import Cargo
 from ..network.finite import Guard
@@ -85,7 +86,9 @@ class Groups:
             update(schedule, exchange, g, None if share is None else share.unsqueeze(1))
             flat.publish(idle)
         network.post(lambda: self._blocks(schedules))
-        network.rule.finish(round, {block(e.flat.index, "gradient"): e.flat.x for e in entries})
+        network.rule.see_iterates(
+            round, {block(e.flat.index, "gradient"): e.flat.x for e in entries}
+        )
 
     def initialise(self, groups: list[Options], state: dict[Tensor, State]) -> None:
         """Make the state that a first step would, and run no round."""
@@ -124,6 +127,8 @@ class Groups:
                 self.check(group)
                 _check_finite(params, self.network.rule)
                 flat = Flat(index, places, params, self.network.n)
+                rows = (param.detach().reshape(flat.n, -1).to(flat.dtype) for param in params)
+                try_out(group["constraint"], rows)
                 every = [param for other in groups for param in other["params"]]
                 self.network.to(flat.device, sum_dtype(every))
             if group["constraint"] is not None:

@@ -58,7 +58,7 @@ class DWDA(Optimizer):
         weight_decay: Decoupled, as in `torch.optim.AdamW`.
         maximize: Whether to climb the objective.
         exact: Adds an integrator to each link, so that agents whose data differ agree on the
-            optimum even with a constant step. It needs `Trust` or `Metropolis` and two-way links,
+            optimum even with a constant step. It needs symmetric weights and two-way links,
             and costs one copy of an agent's parameters for each link.
         bits: 1 or 2 send a row as a difference of so many bits a parameter, for slow links. It
             needs two-way links, and costs one copy of an agent's parameters for each partner.

@@ -28,7 +28,8 @@ def follow(
         if state.get("form") == form(group) and "dual" in state
         if state["dual"].shape == values[k].shape
     ]
-    sound = {k for k in known if flat.params[k] in unedited}
+    # A threshold grows on while a parameter is frozen, so its dual may no longer give its value.
+    sound = {k for k in known if flat.params[k] in unedited and "threshold" not in tally}
     if len(sound) < len(known):
         iterates = _iterates([states[k] for k in known], group, tally.get("threshold"), flat.x)
         for k, iterate in zip(known, iterates, strict=True):

@@ -53,7 +53,7 @@ class WeightRule(Described):
         """Whether `symmetric` gives what `exact=True` needs."""
         return type(self).symmetric is not WeightRule.symmetric
 
-    def check(self, edge_index: Tensor | None, n: int) -> None:
+    def check_whole_graph(self, edge_index: Tensor | None, n: int) -> None:
         """Raise unless the rule suits the whole graph. A schedule may not tell its links."""
 
     def weigh_block(self, round: "Round", name: str, weights: Tensor) -> Tensor:
@@ -71,7 +71,7 @@ class WeightRule(Described):
     def stepped(self, round: "Round", name: str, length: Callable[[], Tensor]) -> None:
         """Hear that each agent has added a step of this length [n] to its row of a block."""
 
-    def finish(self, round: "Round", x: dict[str, Tensor]) -> None:
+    def see_iterates(self, round: "Round", x: dict[str, Tensor]) -> None:
         """See the new iterates, named like `round.flat`. The step is complete, so this may warn."""
 
     def for_own_judge(self) -> "WeightRule | None":

@@ -40,7 +40,7 @@ class Fixed(WeightRule):
     def is_symmetric(self) -> bool:
         return self._symmetric
 
-    def check(self, edge_index: Tensor | None, n: int) -> None:
+    def check_whole_graph(self, edge_index: Tensor | None, n: int) -> None:
         if n != self.agents:
             raise ValueError(f"Expected a matrix for {n} agents (got one for {self.agents})")
         if edge_index is None:

@@ -61,7 +61,7 @@ class Trust(TrustedLinks):
     def gain(self, round: Round) -> Tensor:
         return round.agent_state("share", fill=1.0)
 
-    def finish(self, round: Round, x: dict[str, Tensor]) -> None:
+    def see_iterates(self, round: Round, x: dict[str, Tensor]) -> None:
         if record.is_review(round.number + 1):
             record.add_parameters(round, x)
         for text in round.memo.get("notices", ()):
