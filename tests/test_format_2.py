@@ -63,6 +63,18 @@ def test_a_checkpoint_keeps_its_verdicts_and_goes_on_learning(name):
     check_it_follows_a_new_optimum(name, x, opt)
 
 
+def test_adams_second_moments_outlive_a_small_gradient():
+    name = "adam, screened"
+    values, state = torch.load(FIXTURES / "optimizers-format-2.pt", weights_only=True)[name]
+    x, opt = build(name)
+    x.copy_(values)
+    opt.load_state_dict(state)
+    x.grad = torch.full_like(x, 1e-9)
+    opt.step()
+    ratio = opt.state[x]["exp_avg_sq"].mean() / state["state"][0]["exp_avg_sq"].mean()
+    assert ratio == pytest.approx(1, abs=0.05)
+
+
 @pytest.mark.parametrize("name", [name for name in CASES if name != "wide"])
 def test_so_does_a_pickled_optimizer(name):
     # The project's own fixture, made by the last lines of this file.

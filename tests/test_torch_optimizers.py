@@ -133,6 +133,18 @@ def test_one_huge_gradient_does_not_stall_adam(when):
     assert (x - 1).abs().max() < 0.05
 
 
+@pytest.mark.parametrize("start", [0, 2])
+@pytest.mark.parametrize("then", [0, 1], ids=["falls silent", "goes on"])
+def test_nor_does_one_that_is_an_agents_first(start, then):
+    x = torch.zeros(4, 3)
+    opt = DWDA([x], graphs.cycle(4), lr=0.05, schedule="adam", weights=Metropolis())
+    for t in range(200):
+        x.grad = (x - 1) * (t >= start)
+        x.grad[0] = 1e12 if t == start else then * x.grad[0]
+        opt.step()
+    assert (x - 1).abs().max() < 0.05
+
+
 @pytest.mark.parametrize("rule", RULES, ids=repr)
 @pytest.mark.parametrize("options", [{"schedule": "adam"}, {"momentum": 0.5}], ids=str)
 def test_they_find_the_optimum_within_a_constraint(rule, options):

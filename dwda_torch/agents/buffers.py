@@ -24,7 +24,15 @@ def sound_weights(stack: nn.Module, weights: Tensor) -> Tensor:
             outliers = _outliers(rows.detach().cpu().reshape(len(rows), -1)[counted].double())
             far |= outliers
             names += [name] if outliers.any() else []
-    if not far.any() or far.all():
+    if not far.any():
+        return weights
+    if far.all():
+        warnings.warn(
+            f"Every agent has a buffer, such as {names[0]!r}, that is not finite or far from the "
+            "others'. The mean model includes them all; check the agents' inputs",
+            RuntimeWarning,
+            stacklevel=3,
+        )
         return weights
     warnings.warn(
         f"The mean model leaves out the buffers of agents {listing(counted[far].tolist())}, since "

@@ -27,11 +27,18 @@ class Adam(Schedule):
         return float(self.group["betas"][0])
 
     def prepare(self) -> dict[str, Tensor]:
-        self.flat.buffer("exp_avg")
-        s = self.flat.buffer("exp_avg_sq")
+        m, s = self.flat.buffer("exp_avg"), self.flat.buffer("exp_avg_sq")
         for state in self.flat.states:
             state.setdefault("step", 0)
-        return {} if self.group["local_moments"] else {MEAN_SQUARES: s}
+        if self.group["local_moments"]:
+            return {}
+        if (cut := self.tally.pop("inherited cut", None)) is not None:
+            s.mul_(cut.to(s))
+            m.mul_(cut.to(m).sqrt())
+        # Which agents' s holds nothing uncut, and may travel; None once that is all of them.
+        if (checked := self.tally.setdefault("checked", s.new_zeros(len(s), 1).bool())) is None:
+            return {MEAN_SQUARES: s}
+        return {MEAN_SQUARES: s * checked.to(s)}
 
     def increment(self, g: Tensor, share: Tensor | None, exchange: Exchange) -> Term:
         flat, (beta1, beta2) = self.flat, map(float, self.group["betas"])
@@ -42,6 +49,7 @@ class Adam(Schedule):
         heard = self._mean_share(part)
 
         if self.group["local_moments"] or exchange.alone:
+            self.tally["checked"] = None  # An s that is not mixed needs no check, now or later.
             steps = flat.count("step", lambda step: step + 1)
             flat.rows["exp_avg"].lerp_(g, _complement(beta1, part))
             flat.rows["exp_avg_sq"].lerp_(torch.mul(g, g, out=work), _complement(beta2, part))
@@ -65,10 +73,10 @@ class Adam(Schedule):
         flat, (beta1, beta2) = self.flat, map(float, self.group["betas"])
         squares, kept = exchange.squares().to(g), part.new_full((), beta2)
         if seen:
-            if "own squares" in self.tally:
+            if self.tally["checked"] is None:
                 flat.put("exp_avg_sq", exchange.mix(MEAN_SQUARES, recycle=True))
             else:
-                self._cut_the_past(part * squares, seen)
+                self._check(exchange.mix(MEAN_SQUARES), part * squares, seen)
             # The agent's own level lets its gradients in whole if they stay large.
             own = self.tally.get("own squares", squares.new_zeros(())).to(g)
             level = flat.rows["exp_avg_sq"].sum(1, keepdim=True).maximum(own) / seen
@@ -81,14 +89,15 @@ class Adam(Schedule):
         fresh = torch.mul(g, g, out=flat.scratch())
         flat.rows["exp_avg_sq"].mul_(kept).addcmul_(fresh, part, value=1 - beta2)
 
-    def _cut_the_past(self, squares: Tensor, seen: float) -> None:
-        """Moments of gradients that nothing could cut are cut by this one, before they spread.
-
-        That is the first gradient, or all those in a checkpoint of format 2.
-        """
+    def _check(self, mixed: Tensor, squares: Tensor, seen: float) -> None:
+        """Nothing could cut an agent's first gradient. Its second does, or what it hears."""
         m, s = self.flat.rows["exp_avg"], self.flat.rows["exp_avg_sq"]
-        s.mul_(_cut(s.sum(1, keepdim=True) / seen, squares))
-        m.mul_(_cut(m.square().sum(1, keepdim=True), squares).sqrt_())
+        checked = self.tally["checked"].to(s.device)
+        level = squares.where(squares > 0, mixed.sum(1, keepdim=True) / seen)
+        s.mul_(_cut(s.sum(1, keepdim=True) / seen, level) * ~checked).add_(mixed)
+        m.mul_(_cut(m.square().sum(1, keepdim=True), level).sqrt_().where(~checked, 1))
+        checked = checked | ((level > 0) & s.any(1, keepdim=True))
+        self.tally["checked"] = None if checked.all() else checked
 
     def _mean_share(self, part: Tensor) -> Tensor:
         tally = self.tally

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from . import options
+from .adam import CUT
 from .exchange import block
 from .groups import Groups
 from .options import Options
@@ -36,11 +37,24 @@ def from_format_1(
             _join_held(per_link, block(index, quantity), parts, receivers)
 
 
-def from_format_2(*states: dict[str, Tensor]) -> None:
-    """Drop what agents and links keep about a block that no longer travels."""
-    for state in states:
-        for key in [key for key in state if "profile of squares" in key]:
-            del state[key]
+def from_format_2(
+    groups: list[Options],
+    state: dict[Tensor, State],
+    tallies: dict[int, State],
+    *learned: dict[str, Tensor],
+) -> None:
+    """Make Adam's second moments fit to travel, and drop what is kept about their profile."""
+    for index, group in enumerate(groups):
+        members = [state[p] for p in group["params"] if "exp_avg_sq" in state.get(p, ())]
+        if members:
+            sums = torch.stack([own["exp_avg_sq"].sum(1, keepdim=True) for own in members]).sum(0)
+            # One huge gradient in the past stalled only its own agent, and must not spread now.
+            most = CUT**2 * sums.where(sums > 0, torch.nan).nanmedian()
+            cut = (most / sums).nan_to_num_(1).clamp_max_(1)
+            tallies[index].update({"checked": None, "inherited cut": cut})
+    for kept in learned:
+        for key in [key for key in kept if "profile of squares" in key]:
+            del kept[key]
 
 
 def unpickled(attributes: dict[str, Any]) -> dict[str, Any]:
@@ -51,7 +65,8 @@ def unpickled(attributes: dict[str, Any]) -> dict[str, Any]:
     if attributes.pop("_format", 2) == 2:
         network = attributes["_groups"].network
         network.rule.migrate(network.per_agent, 2)
-        from_format_2(network.per_agent, network.per_link)
+        parts = attributes["param_groups"], attributes["state"], attributes["_groups"].tallies
+        from_format_2(*parts, network.per_agent, network.per_link)
         _add_new_options(attributes)
     return attributes
 

@@ -98,7 +98,8 @@ def load(
                 links = network["per_link"], network["links"] // groups.network.links.size
                 migration.from_format_1(optimizer.param_groups, state, tallies, *links)
             if version == 2:
-                migration.from_format_2(network["per_agent"], network["per_link"])
+                learned = network["per_agent"], network["per_link"]
+                migration.from_format_2(optimizer.param_groups, state, tallies, *learned)
             ready.update(state=state, network=network, tallies=tallies)
             if (compression := groups.network.compression) is not None:
                 compression = compression.loaded(copied(own.get("references")))

@@ -31,10 +31,12 @@ def due(round: Round, strict: bool) -> Tensor:
     """Of which agents it is time to tell [n, tests]: at most one test an agent is marked."""
     lately, told = round.agent_state("lately", len(TESTS)), round.agent_state("told", 2)
     acted = torch.arange(len(TESTS), device=lately.device) < acted_on(round, strict)
-    muted = (lately * acted).amax(1, keepdim=True) > _LONG
+    # One wild gradient costs many rounds of trust, so the share counts, whichever test took it.
+    muted, evidence = round.agent_state("muted").unsqueeze(1) > _LONG, lately * acted
+    cause = evidence >= (evidence.amax(1, keepdim=True) / 2).clamp_max_(_LONG)
     heard = round.agent_state("trust").unsqueeze(1) == 1
-    news = torch.where(acted, told[:, :1] == 0, heard & ~muted & (told[:, 1:] == 0))
-    long = news & (lately > _LONG)
+    doubted = heard & ~muted & (lately > _LONG) & (told[:, 1:] == 0)
+    long = torch.where(acted, muted & cause & (told[:, :1] == 0), doubted)
     return long & (long.cumsum(1) == 1)
 
 

@@ -49,6 +49,7 @@ def review(
 
     weight = own.rounds / constants.WINDOW
     lately.lerp_(failing, (weight / 2).unsqueeze(1))
+    state("muted").lerp_(1 - state("share", fill=1.0), weight / 2)
     state("suspicion", fill=1.0).lerp_((own.size / by.size).nan_to_num_(1, 1), weight)
     state("wild rounds").zero_()
 

@@ -48,6 +48,14 @@ def test_it_says_once_whom_it_mutes_or_doubts(width, strict, fault, words, recwa
     assert (opt.share < 1).tolist() == [i == 3 and "muting" in str(said) for i in range(10)]
 
 
+def test_so_it_does_when_rare_spikes_keep_the_trust_low():
+    x, opt = build()
+    with pytest.warns(TrustWarning, match="muting agent 3"):
+        for t in range(0, 300, 25):
+            run(x, opt, [t], scale=1e4)
+            run(x, opt, range(t + 1, t + 25))
+
+
 def test_a_short_fault_is_not_worth_a_warning(recwarn):
     x, opt = build()
     run(x, opt, range(100))
