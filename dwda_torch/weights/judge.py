@@ -70,7 +70,7 @@ def hard(own: Record, by: Standard, known: Tensor) -> Tensor:
 def offset(own: Record, by: Standard) -> Tensor:
     """The bias over the typical one; 1 unless it is beyond chance and recent gradients show it."""
     chance = 1.5 * (1 + by.columns**-0.5) * own.slow_rate.sqrt()
-    clear = (own.bias > chance) & (own.steady > own.mean / 4)
+    clear = (own.bias > chance) & (own.steady > own.mean / 2)
     # Noise above the typical size marks data that are hard to fit.
     excuse = (own.noise / by.size).clamp_min_(1) * by.uneven
     return (own.bias / (by.bias * excuse)).clamp_min_(1).where(clear, 1)

@@ -49,7 +49,7 @@ def review(a, g, x, t, N, strict):
     a.peak = max(a.peak, Z) if t >= 20 else Z
     E, known = max(a.peak, N / 2), {test for test, part in a.lately.items() if part > 0.05}
 
-    clear = beta > 1.5 * (1 + d**-0.5) * sqrt(r) and a.steady > mu / 4
+    clear = beta > 1.5 * (1 + d**-0.5) * sqrt(r) and a.steady > mu / 2
     offset = max(1, beta / B / max(1, sigma / Z) / a.u) if clear else 1
     bending = a.curvature < -0.06 - 0.6 / sqrt(d)
     a.climbing = (
