@@ -47,6 +47,8 @@ def review(
     failing[:, TESTS.index("offset")].clamp_min_(1 - share)
     state("trial")[:] = share if strict or _is_small(round) else 1
 
+    # A doubt counts only while the agent is heard, or it would outlast a repair.
+    failing[:, acted_on(round, strict) :] *= (state("trust") == 1).unsqueeze(1)
     weight = own.rounds / constants.WINDOW
     lately.lerp_(failing, (weight / 2).unsqueeze(1))
     state("muted").lerp_(1 - state("share", fill=1.0), weight / 2)

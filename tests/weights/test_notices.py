@@ -56,6 +56,13 @@ def test_so_it_does_when_rare_spikes_keep_the_trust_low():
             run(x, opt, range(t + 1, t + 25))
 
 
+def test_a_repaired_agent_is_not_in_doubt(recwarn):
+    x, opt = build()
+    run(x, opt, range(400), scale=1e3)
+    run(x, opt, range(400, 650))
+    assert ["muting" in str(warning.message) for warning in recwarn] == [True]
+
+
 def test_a_short_fault_is_not_worth_a_warning(recwarn):
     x, opt = build()
     run(x, opt, range(100))
