@@ -214,6 +214,9 @@ def odd_calls(board, rank):
         small.detach().fill_([torch.nan, 1, 2][rank])
         said = caught(peers.average, small)
         assert small.item() == 1.5 and len(said) == (rank == 0)
+        statistics = torch.tensor([[1, torch.nan, 4][rank], -torch.inf])
+        said = caught(peers.average, statistics)
+        assert statistics.tolist() == [2.5, -torch.inf] and len(said) == (rank == 1)
 
 
 def test_mismatches_raise_on_all_ranks_and_equal_tensors_do_not_travel(job):

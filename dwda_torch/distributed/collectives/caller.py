@@ -40,11 +40,11 @@ class Caller:
         sound = values.are_finite()
         if not self._run(links, values, weight if sound else 0.0).weight:
             raise ValueError(
-                "Expected a rank with finite parameters and a weight above zero (got none); "
-                "nothing was averaged"
+                "Expected a rank with finite parameters, no NaN in a buffer and a weight above "
+                "zero (got none); nothing was averaged"
             )
         if not sound:
-            self._warn("its parameters were not finite, so the average leaves them out")
+            self._warn("its values were not finite, so the average leaves them out")
 
     def _run(self, links: Synchronizer, values: Values, weight: float | None) -> Result:
         rank, size = self._world.rank, self._world.size

@@ -35,7 +35,9 @@ class Values:
         self.digests = [digest([rows[0]]) for rows in self._rows]
 
     def are_finite(self) -> bool:
-        """Of the trained parameters alone: masks and observers hold infinities on purpose."""
+        """No NaN anywhere, and no infinity in what is trained: masks hold those on purpose."""
+        if any(rows.isnan().any() for rows in self._rows):
+            return False
         return all(bool(tensor.isfinite().all()) for tensor in self._trained)
 
     def first(self, chosen: list[int]) -> list[Tensor]:
