@@ -20,28 +20,41 @@ def convert(optimizer: Optimizer, peers: Peers, options: dict[str, Any]) -> None
     if isinstance(optimizer, DWDA):
         if not optimizer._network.remote:
             raise ValueError(f"Expected a DWDA on Peers; pass AdamW or SGD, {_OWN_DWDA}")
+        if options and getattr(optimizer, "_converted_with", None) != options:
+            raise ValueError(
+                f"The optimizer is a DWDA already; pass {', '.join(options)} to it, not to the "
+                "strategy or trainer"
+            )
         return
-    _check(optimizer)
+    _check(optimizer, options)
     shared = {key: value for key, value in optimizer.defaults.items() if key in _SHARED}
     groups = [_group(group, isinstance(optimizer, AdamW)) for group in optimizer.param_groups]
     schedule = _SCHEDULES[type(optimizer)]
     new = DWDA(groups, peers, **{**shared, "schedule": schedule, "average": False, **options})
     hooks = {name: value for name, value in vars(optimizer).items() if name.endswith("_hooks")}
     scheduled = "step" in vars(optimizer)
-    optimizer.__class__, optimizer.__dict__ = DWDA, {**vars(new), **hooks}
+    optimizer.__class__, optimizer.__dict__ = (
+        DWDA,
+        {**vars(new), **hooks, "_converted_with": options},
+    )
     if scheduled:  # A scheduler wraps `step` to see it called. This one does nothing else.
         ConstantLR(optimizer, factor=1.0, total_iters=0)
     if any(group["l2"] for group in groups):
         optimizer.register_step_pre_hook(_add_l2)
 
 
-def _check(optimizer: Optimizer) -> None:
+def _check(optimizer: Optimizer, options: dict[str, Any]) -> None:
     name = type(optimizer).__name__
     if type(optimizer) not in _SCHEDULES:
         raise TypeError(f"DWDA has no counterpart of {name}; use AdamW, Adam or SGD, {_OWN_DWDA}")
     for key in _UNSUPPORTED:
         if any(group.get(key) for group in optimizer.param_groups):
             raise ValueError(f"DWDA has no counterpart of {name}'s {key}; leave it out")
+    if taken := [key for key in options if any(key in group for group in optimizer.param_groups)]:
+        raise ValueError(
+            f"{name} has its own {', '.join(taken)}; set that on the optimizer or in "
+            "TrainingArguments, not on the strategy or trainer"
+        )
     if optimizer.state:
         raise ValueError(f"This {name} has state, which DWDA cannot take over; build a new one")
 

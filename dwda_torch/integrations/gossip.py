@@ -68,13 +68,16 @@ class Gossip:
             peers.close()
 
 
-def mix_without_gradient(optimizer: Optimizer) -> None:
+def mix_without_gradient(optimizer: Any) -> None:
     """In place of a step that a `GradScaler` has skipped on this rank alone.
 
     Its neighbours would wait for that round while it waits for them at the framework's barrier.
     """
     optimizer.zero_grad()
-    optimizer.step()
+    before = optimizer._network.rounds
+    # At a learning rate of zero, as in a warm-up, a first step only makes the optimizer's state.
+    while optimizer._network.rounds == before:
+        optimizer.step()
 
 
 @contextmanager

@@ -9,6 +9,7 @@ from torch.optim import SGD, Adam, AdamW, RMSprop, lr_scheduler
 from dwda_torch import DWDA, graphs
 from dwda_torch.distributed import Peers
 from dwda_torch.integrations.conversion import convert
+from dwda_torch.integrations.gossip import mix_without_gradient
 from tests.integrations.reference import flat, loss_of, network
 
 OPTIMIZERS = [
@@ -46,6 +47,28 @@ def run(make, converted, closures):
 @pytest.mark.parametrize("make", OPTIMIZERS)
 def test_it_takes_the_same_steps_under_a_scheduler_made_before(make, closures):
     assert run(make, True, closures) == pytest.approx(run(make, False, closures), abs=1e-5)
+
+
+def test_a_skipped_first_step_of_a_warm_up_runs_one_round():
+    opt, peers = AdamW(network(0).parameters()), Peers(graphs.cycle(1))
+    convert(opt, peers, {})
+    lr_scheduler.LambdaLR(opt, lambda t: t / 10)
+    for rounds in (1, 2):
+        mix_without_gradient(opt)
+        assert peers.rounds == rounds
+
+
+def test_options_that_would_have_no_effect_are_refused():
+    x, peers = torch.zeros(1, 1, requires_grad=True), Peers(graphs.cycle(1))
+    with pytest.raises(ValueError, match="DWDA already; pass bits"):
+        convert(DWDA([x], peers), peers, {"bits": 2})
+    opt = AdamW([x])
+    for key, value in {"lr": 0.1, "betas": (0.5, 0.5), "weight_decay": 0.1, "eps": 0.1}.items():
+        with pytest.raises(ValueError, match=f"AdamW has its own {key}"):
+            convert(opt, peers, {key: value})
+    for _ in range(2):  # As when a script trains again.
+        convert(opt, peers, {"discount": 0.5})
+    assert opt.param_groups[0]["discount"] == 0.5
 
 
 def test_what_has_no_counterpart_is_refused_and_left_as_it_is():
