@@ -5,6 +5,7 @@ from types import SimpleNamespace
 from typing import Any
 
 from lightning.fabric.strategies import DDPStrategy
+from torch import Tensor
 from torch.nn import Module
 from torch.optim import Optimizer
 
@@ -32,6 +33,14 @@ class OnFabric(DDPStrategy):
         self._gossip.convert(optimizer)
         return optimizer
 
+    def backward(self, tensor: Tensor, module: Module | None, *args: Any, **keywords: Any) -> None:
+        if not self.peers._networks:
+            raise RuntimeError(
+                "No optimizer gossips, so each rank would train alone; call "
+                "fabric.setup(model, optimizer) or fabric.setup_optimizers(optimizer) first"
+            )
+        super().backward(tensor, module, *args, **keywords)
+
     def optimizer_step(self, optimizer: Optimizer, *args: Any, **keywords: Any) -> Any:
         with never_skipped(optimizer):
             return super().optimizer_step(optimizer, *args, **keywords)
@@ -48,9 +57,11 @@ class OnFabric(DDPStrategy):
             self._convert_stateful_objects_in_state(state, filter or {}),
         )
         shared = {key: own[key] for key in own if not isinstance(state[key], Optimizer)}
+        file = rank_file(path, self.global_rank)
         if len(shared) < len(own):
-            file = rank_file(path, self.global_rank)
             self.checkpoint_io.save_checkpoint(own, file, storage_options)
+        else:  # That of an older checkpoint would be loaded in place of this one.
+            self.checkpoint_io.remove_checkpoint(file)
         for key in shared:
             if isinstance(state[key], Module):
                 shared[key] = self._gossip.averaged(own[key])

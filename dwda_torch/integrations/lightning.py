@@ -62,9 +62,11 @@ class GossipStrategy(DDPStrategy):
         self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None
     ) -> None:
         filepath = self.broadcast(filepath)  # It may hold a metric, which differs between ranks.
+        own = rank_file(filepath, self.global_rank)
         if "optimizer_states" in checkpoint:
-            own = rank_file(filepath, self.global_rank)
             self.checkpoint_io.save_checkpoint(checkpoint, own, storage_options)
+        else:  # That of an older checkpoint would be loaded in place of this one.
+            self.checkpoint_io.remove_checkpoint(own)
         shared = {key: value for key, value in checkpoint.items() if key != "optimizer_states"}
         shared["state_dict"] = self._gossip.averaged(checkpoint["state_dict"])
         super().save_checkpoint(shared, filepath, storage_options)

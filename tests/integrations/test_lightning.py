@@ -1,5 +1,7 @@
 """`GossipStrategy` under `Trainer` and under `Fabric`, on two real ranks that are seeded apart."""
 
+from contextlib import nullcontext
+
 import pytest
 import torch
 from torch.optim.lr_scheduler import ExponentialLR
@@ -122,8 +124,25 @@ def loop(rank, setup, file, resume=False):
     return {**seen, "saved": flat(net)}
 
 
+def without_optimizer(file, rank):
+    """`file` is an older checkpoint, with an optimizer."""
+    fabric = lightning.Fabric(strategy=GossipStrategy(), accelerator="cpu", devices=2)
+    fabric.launch()
+    net = fabric.setup(reference.network(rank))
+    with pytest.raises(RuntimeError, match="each rank would train alone"):
+        fabric.backward(loss_of(net, slice(None)))
+    expected = flat(net)
+    if rank == 0:
+        net.module[-1].bias.detach().fill_(torch.nan)
+    with pytest.warns(RuntimeWarning, match="not finite") if rank == 0 else nullcontext():
+        fabric.save(file, {"net": net})
+    assert flat(fabric.load(file)["net"]) == pytest.approx(expected)
+    fabric.strategy.teardown()
+
+
 def under_fabric(folder, rank):
     plain = loop(rank, SGD, folder / "plain.pt")
+    without_optimizer(folder / "plain.pt", rank)
     whole = loop(rank, ADAM, folder / "whole.pt")
     resumed = loop(rank, ADAM, folder / "whole.pt", resume=True)
     return {
