@@ -12,6 +12,7 @@ from transformers import Trainer, TrainerCallback
 from transformers.trainer import OPTIMIZER_NAME
 
 from ..distributed import Peers
+from ..optim import DWDA
 from .gossip import Gossip, cannot_resume, mix_without_gradient, rank_file
 
 
@@ -85,14 +86,20 @@ class GossipTrainer(Trainer):
             return  # It was saved with save_only_model.
         saved = torch.load(file, map_location="cpu", weights_only=True)
         for name, part in self._resumable().items():
-            part.load_state_dict(saved[name])
+            if name in saved:  # A run without fp16 has saved no scaler.
+                part.load_state_dict(saved[name])
         self.model.load_state_dict(saved["model"], strict=False)
+
+    def _load_scaler(self, checkpoint: str | None) -> None:
+        """This rank's came with its optimizer, and `Trainer` would replace it by that of rank 0."""
 
     def _own_file(self, checkpoint: str) -> str:
         return rank_file(os.path.join(checkpoint, "gossip"), self.args.process_index)
 
     def _resumable(self) -> dict[str, Any]:
-        return {"optimizer": self.optimizer, "scheduler": self.lr_scheduler}
+        parts = {"optimizer": self.optimizer, "scheduler": self.lr_scheduler}
+        scaler = self.accelerator.scaler
+        return parts if scaler is None else {**parts, "scaler": scaler}
 
     def _changing(self) -> dict[str, Tensor]:
         """What can differ between the ranks, which under LoRA is a small part of the model."""
@@ -106,6 +113,13 @@ class _Hooks(TrainerCallback):
         self._gossip = gossip
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **keywords: Any) -> None:
+        optimizer = keywords["optimizer"].optimizer
+        if not isinstance(optimizer, DWDA):
+            raise TypeError(
+                f"This {type(optimizer).__name__} does not gossip, so each rank would train alone; "
+                "in create_optimizer, set self.optimizer and return super().create_optimizer()"
+            )
+        self._gossip.convert(optimizer)  # For its checks, if a subclass has built the DWDA.
         if state.global_step == 0:
             self._gossip.peers.broadcast(keywords["model"])
 

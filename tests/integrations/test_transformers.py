@@ -70,10 +70,21 @@ def under_trainer(folder, rank):
     with pytest.raises(ValueError, match="one agent for each of the 2 ranks"):
         trainer_of(task, rows, folder / "large", {"graph": graphs.cycle(3)})[0].train()
 
-    trainer, _ = trainer_of(task := Task(rank), rows, folder / "half", {}, logging_steps=1)
+    alone, _ = trainer_of(task, rows, folder / "alone", {})
+    alone.optimizer = torch.optim.SGD(task.parameters())
+    alone.create_optimizer = lambda: alone.optimizer
+    with pytest.raises(TypeError, match="each rank would train alone"):
+        alone.train()
+
+    half = {"logging_steps": 1, "warmup_steps": 2, "save_steps": 3}
+    trainer, _ = trainer_of(task := Task(rank), rows, folder / "half", {}, **half)
     trainer.accelerator.scaler = scaler = reference.overflow_once(task.net, rank)
     trainer.train()
     seen["overflow"] = scaler.get_scale(), trainer.peers.rounds
+    trainer, _ = trainer_of(Task(rank), rows, folder / "half", {}, **half)
+    trainer.accelerator.scaler = scaler = torch.amp.GradScaler("cpu", init_scale=16)
+    trainer.train(str(folder / "half" / "checkpoint-3"))
+    seen["resumed scale"] = scaler.get_scale()
 
     tokens = torch.randint(16, (64, 8), generator=torch.Generator().manual_seed(0))
     texts = [{"input_ids": row, "labels": row} for row in tokens]
@@ -134,6 +145,10 @@ def test_ranks_keep_their_gradients_and_end_with_the_mean_of_a_run_by_hand(ran):
 
 def test_a_rank_whose_scaler_skips_a_step_still_runs_the_round(ran):
     assert [each["overflow"] for each in ran["trainer"]] == [(4, 6), (2, 6)]
+
+
+def test_each_rank_resumes_with_its_own_scaler(ran):
+    assert [each["resumed scale"] for each in ran["trainer"]] == [4, 2]
 
 
 def test_neither_saving_nor_resuming_changes_a_run(ran):
