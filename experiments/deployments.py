@@ -1,22 +1,22 @@
-"""Faults in the logs of three real deployments: found, falsely reported, and filled in.
+"""The logs of real deployments: sound readings accused, faults found, and gaps filled.
 
-The folder holds molene.csv, mast.csv and santander.csv, wide tables with a time column, and may
-hold pairs NAME.csv and NAME_labels.csv with 1 on each faulty reading. docs/deployments.md names
-the sources. Seeds draw the faults. titanlib's buddy check is included if it is installed.
+The folder holds NAME.csv, wide tables with a time column, and may hold NAME_labels.csv with 1 on
+each faulty reading. docs/deployments.md names the sources. Seeds draw the injected faults.
 """
 
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from dwda_torch.files import read_readings
+from dwda_torch.files import Readings, read_readings
 
 from . import injection
 from .harness import Experiment, options
 
-SETS = ("molene", "mast", "santander")
+SETS = ("molene", "mast", "santander", "logan_temp", "logan_cond", "danube", "rain", "pm", "wind")
 HIDDEN, QUICK_ROWS = 200, 240
 
 
@@ -25,43 +25,89 @@ def main(argv: Sequence[str] | None = None) -> Experiment:
     parser.add_argument("--data", type=Path, required=True, metavar="FOLDER")
     parser.add_argument("--sets", nargs="+", default=SETS, metavar="NAME", help="tables to break")
     parser.add_argument("--sensitivity", type=float, default=1.0)
+    parser.add_argument(
+        "--rivals", action="store_true", help="add median and MAD, and titanlib's buddy check"
+    )
     args = parser.parse_args(argv)
+    rows = slice(QUICK_ROWS if args.quick else None)
 
-    def read(name: str) -> np.ndarray:
+    def read(name: str) -> Readings:
         try:
-            values = read_readings(args.data / f"{name}.csv").values
+            return read_readings(args.data / f"{name}.csv")
         except (ValueError, OSError) as error:
             parser.error(str(error))
-        return values[:QUICK_ROWS] if args.quick else values
 
-    logs = {name: read(name) for name in args.sets}
     labelled = [path.name.removesuffix("_labels.csv") for path in args.data.glob("*_labels.csv")]
-    with Experiment("deployments", args, columns=len(logs)) as experiment:
+    tables = {name: read(name) for name in (*args.sets, *sorted(labelled))}
+    with Experiment("deployments", args, columns=3) as experiment:
         warnings.simplefilter("ignore", RuntimeWarning)  # Outages have no median.
-        compare(experiment, logs, args.sensitivity)
+        logs, peaks = {}, []
+        for name, table in tables.items():
+            log, faulty = table.values[rows], known_faults(name, table)[rows]
+            if name in labelled:
+                faulty |= read(f"{name}_labels").values[rows] > 0
+            faulty &= np.isfinite(log)
+            (run,) = injection.replayed([log], sensitivity=args.sensitivity)
+            experiment.row({"log": name, **as_it_is(log, faulty, run)})
+            if (extreme := extremes(name, table)[rows]).any():
+                peaks.append({"log": name, "extremes replaced, %": 100 * run.fail[extreme].mean()})
+            if name in args.sets:
+                logs[name] = np.where(faulty, np.nan, log)
+        for row in peaks:
+            experiment.row(row)
+        compare(experiment, logs, args.sensitivity, args.rivals)
         for name, log in logs.items():
             experiment.row({"log": name, "filling error over the median's": filling(log)})
-        for name in sorted(labelled):
-            log, labels = read(name), read(f"{name}_labels") > 0
-            ((flags, _),) = injection.replayed([log], sensitivity=args.sensitivity)
-            alarms = injection.false_alarms([injection.Case(name, log, labels)], [flags])
-            found = 100 * flags[labels].mean()
-            experiment.row({"labelled": name, "flagged, %": found, "false alarms, %": alarms})
     return experiment
 
 
-def compare(experiment: Experiment, logs: dict[str, np.ndarray], sensitivity: float = 1) -> None:
-    """Add each check's recall on each log and on all, with the false alarms of the first check."""
-    rivals = {"median and MAD": injection.median_and_mad}
-    if injection.has_titanlib():
-        rivals["buddy check"] = injection.buddy_check
+def known_faults(name: str, table: Readings) -> np.ndarray:
+    """The faults that have no file of labels. Those of the rain gauges are model-labelled."""
+    if name == "logan_cond":
+        return table.values == 7999
+    if name != "rain":
+        return np.zeros(table.values.shape, bool)
+    gauge, day = np.array(table.sensors), np.array([time[:10] for time in table.times])[:, None]
+    return (gauge == "ams11") | ((gauge == "ams71") & (day >= "2017-09-13") & (day <= "2017-10-05"))
+
+
+def extremes(name: str, table: Readings) -> np.ndarray:
+    """What a check must not erase: hours of over 5 mm of rain, and a river's annual maxima."""
+    if name == "rain":
+        return table.values > 5
+    found = np.zeros(table.values.shape, bool)
+    if name == "danube":
+        years = np.array([time[:4] for time in table.times])
+        for year in np.unique(years):
+            rows = np.flatnonzero(years == year)
+            found[rows[table.values[rows].argmax(0)], np.arange(found.shape[1])] = True
+    return found
+
+
+def as_it_is(log: np.ndarray, faulty: np.ndarray, run: injection.Verdicts) -> dict[str, Any]:
+    """The percentages of the unlabelled and of the labelled readings that get each grade."""
+    groups = {"unlabelled": np.isfinite(log) & ~faulty, "labelled": faulty}
+    return {
+        f"{group}, {grade}": 100 * flagged[readings].mean() if readings.any() else ""
+        for group, readings in groups.items()
+        for grade, flagged in {"fail": run.fail, "either": run.either}.items()
+    }
+
+
+def compare(
+    experiment: Experiment, logs: dict[str, np.ndarray], sensitivity: float = 1, rivals: bool = True
+) -> None:
+    """Add each check's recall on each log and on all. Rivals get the false alarms of "fail"."""
+    others = {"median and MAD": injection.median_and_mad} if rivals else {}
+    if rivals and injection.has_titanlib():
+        others["buddy check"] = injection.buddy_check
     results: dict[str, list[dict[str, float]]] = {}
     for name in experiment.progress(logs, "logs"):
         tried = injection.cases(logs[name], experiment.seeds)
-        runs = injection.replayed([case.readings for case in tried], sensitivity=sensitivity)
-        flags = {"Trust": [flagged for flagged, _ in runs]}
-        alarms = injection.false_alarms(tried, flags["Trust"])
-        flags |= {check: run(tried, alarms) for check, run in rivals.items()}
+        runs = list(injection.replayed([case.readings for case in tried], sensitivity=sensitivity))
+        flags = {"fail": [run.fail for run in runs], "either": [run.either for run in runs]}
+        alarms = injection.false_alarms(tried, flags["fail"])
+        flags |= {check: run(tried, alarms) for check, run in others.items()}
         panel = experiment.panel(name, x="rows since the fault began", y="flagged, %")
         for check, flagged in flags.items():
             cells = {k: float(v.mean()) for k, v in injection.recall(tried, flagged).items()}
@@ -86,7 +132,7 @@ def filling(log: np.ndarray) -> float:
     for sensor, readings in zip(sensors, gappy, strict=True):
         readings[hidden, sensor] = np.nan
     runs, ratios = injection.replayed([readings[: hidden.stop] for readings in gappy]), []
-    for sensor, readings, (_, expected) in zip(sensors, gappy, runs, strict=True):
+    for sensor, readings, (*_, expected) in zip(sensors, gappy, runs, strict=True):
         median = np.nanmedian(np.delete(log, sensor, axis=1), axis=1)
         plain = median + np.nanmean(readings[:, sensor] - median)
         errors = np.stack([expected[hidden, sensor], plain[hidden]]) - log[hidden, sensor]

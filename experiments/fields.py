@@ -46,7 +46,7 @@ def score() -> dict[str, float]:
     """Percent of faulty readings missed and of sound ones flagged, on one short draw a field."""
     logs = [simulate(field, 600, 8) for field in FIELDS]
     tried = [case for seed, log in enumerate(logs) for case in injection.cases(log, [seed])]
-    flags = [flagged for flagged, _ in injection.replayed([case.readings for case in tried])]
+    flags = [run.fail for run in injection.replayed([case.readings for case in tried])]
     found = np.mean([values.mean() for values in injection.recall(tried, flags).values()])
     return {"missed, %": 100 - found, "false alarms, %": injection.false_alarms(tried, flags)}
 

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from dwda_torch import Estimator, graphs
+from dwda_torch.sensors.trace import FAIL, SUSPECT
 
 FAULTS = ("frozen", "offset 3", "offset 6", "spikes", "drift", "noise", "gain")
 # Logs run side by side, as the parts of one graph with about this many links.
@@ -36,10 +37,12 @@ def inject(log: np.ndarray, fault: str, rng: np.random.Generator) -> Case:
     """Break two nearly complete sensors (one of up to six) in the second half of the log.
 
     Sizes are multiples of the median over rows of the standard deviation between sensors.
+    Rows in which all agree, such as dry hours, are left out of that.
     """
     (rows, n), onset = log.shape, len(log) // 2
     readings, labels = log.copy(), np.zeros(log.shape, bool)
-    spread = np.nanmedian(np.nanstd(log, axis=1, ddof=1))
+    deviations = np.nanstd(log, axis=1, ddof=1)
+    spread = np.median(deviations[deviations > 0])
     complete = np.flatnonzero(np.isfinite(log).mean(0) > 0.95)
     for sensor in rng.choice(complete, 1 if n <= 6 else 2, replace=False):
         before, after = log[:onset, sensor], readings[onset:, sensor]
@@ -61,8 +64,15 @@ def inject(log: np.ndarray, fault: str, rng: np.random.Generator) -> Case:
     return Case(fault, readings, labels)
 
 
-def replayed(logs: Sequence[np.ndarray], **options: Any) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The distrusted readings and the expected values of logs of one shape."""
+class Verdicts(NamedTuple):
+    #: The readings that fail, and those that fail or are suspect.
+    fail: np.ndarray
+    either: np.ndarray
+    expected: np.ndarray
+
+
+def replayed(logs: Sequence[np.ndarray], **options: Any) -> Iterator[Verdicts]:
+    """What the estimator makes of logs of one shape."""
     n = logs[0].shape[1]
     graph = graphs.complete(n) if n <= 64 else graphs.random_regular(n, 16)
     together = max(1, _LINKS // graph.size(1))
@@ -79,9 +89,9 @@ def replayed(logs: Sequence[np.ndarray], **options: Any) -> Iterator[tuple[np.nd
                 **options,
             )
         trace = estimator.replay(z)
-        flags = (trace.trust < 0.5) & z[:, :, 0].isfinite()
-        for own, expected in zip(flags.split(n, 1), trace.expected.split(n, 1), strict=True):
-            yield own.numpy(), expected[:, :, 0].numpy()
+        grades = trace.grade * z[:, :, 0].isfinite()
+        for own, expected in zip(grades.split(n, 1), trace.expected.split(n, 1), strict=True):
+            yield Verdicts(own.numpy() == FAIL, own.numpy() >= SUSPECT, expected[:, :, 0].numpy())
 
 
 def recall(tried: Sequence[Case], flags: Sequence[np.ndarray]) -> dict[str, np.ndarray]:

@@ -13,13 +13,13 @@ from experiments.benchmarks import estimator
 
 def test_the_manual_lists_every_constant_with_its_value():
     page = (Path(__file__).parents[2] / "docs" / "faults.md").read_text("utf-8")
-    rows = re.findall(r"^\| (\w+) \| `(\w+)` \| ([\d.]+) \|", page, re.MULTILINE)
+    rows = re.findall(r"^\| (\w+) \| `(\w+)` \| (-?[\d.]+) \|", page, re.MULTILINE)
     assert {(judge.lower(), name): float(value) for judge, name, value in rows} == {
         (judge, name): value
         for judge, (module, _) in constants.JUDGES.items()
         for name, value in constants.tunable(module).items()
     }
-    assert len(rows) <= 22
+    assert len(rows) <= 29
 
 
 def test_a_constant_is_halved_doubled_and_put_back(tmp_path, monkeypatch):

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from dwda_torch.files import read_readings
 from experiments import deployments, fields, injection
 
 
@@ -36,7 +37,7 @@ def test_the_quick_forms_run(tmp_path):
         np.savetxt(tmp_path / f"{name}.csv", table, "%g", ",", header="time,a,b,c,d", comments="")
     quick = ["--quick", "--seeds", "1", "--out", str(tmp_path)]
     rows = deployments.main(["--data", str(tmp_path), "--sets", "a", *quick]).rows
-    assert rows[0]["check"] == "Trust" and rows[-1]["labelled"] == "a"
+    assert rows[0]["labelled, fail"] <= rows[0]["labelled, either"] and rows[1]["check"] == "fail"
     assert fields.main(quick).rows[0]["log"] == fields.FIELDS[0]
 
 
@@ -46,6 +47,14 @@ def test_published_faults_are_found(real_data, name):
         np.genfromtxt(real_data / "deployments" / f"{name}{end}.csv", delimiter=",")[1:1300, 1:]
         for end in ("", "_labels")
     )
-    ((flags, _),) = injection.replayed([log])
+    ((flags, *_),) = injection.replayed([log])
     assert flags[labels > 0].mean() > 0.95
-    assert flags[:, ~labels.any(0)].mean() < 0.05
+    assert flags[:, ~labels.any(0)].mean() < 0.02
+
+
+@pytest.mark.parametrize(("name", "most"), [("rain", 0.06), ("danube", 0.15)])
+def test_downpours_and_floods_are_kept(real_data, name, most):
+    table = read_readings(real_data / "deployments" / f"{name}.csv")
+    (run,) = injection.replayed([table.values])
+    assert run.fail[deployments.extremes(name, table)].mean() <= most
+    assert run.either[~deployments.known_faults(name, table)].mean() < 0.025

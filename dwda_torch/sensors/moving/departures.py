@@ -40,24 +40,25 @@ def follow_jump(me: Sensor, channel: Channel, now: Reading) -> None:
                 channel.excused_fall = max(channel.excused_fall, -channel.jump)
             channel.jump = 0.0
 
-    own = min(own, abs(now.residual))
-    sudden = own > LIMIT * max(now.base * now.briskness, now.grain)
+    # An error that was there before is not explained by a large step of the noise.
+    own = min(own, abs(now.residual), abs(now.residual - channel.bias))
+    sudden = own > LIMIT * max(now.error * now.briskness, now.grain)
     settled = channel.jump != 0 and me.failed and channel.since >= STANDING
     if sudden and abs(now.residual) > abs(previous) and own > abs(channel.jump) and not settled:
         excused = channel.excused_rise if change > 0 else channel.excused_fall
         usual = max(
-            LIMIT * now.scale * now.briskness, (LIMIT + SPIKE) / 2 * now.base, EXCUSE * excused
+            LIMIT * now.scale * now.briskness, (LIMIT + SPIKE) / 2 * now.error, EXCUSE * excused
         )
         channel.jump = np.sign(change) * min(abs(change), abs(now.residual))
         channel.landed, channel.since, channel.astray = now.residual, 0.0, 0.0
-        channel.stature, channel.plain = own / now.base, own > usual
+        channel.stature, channel.plain = own / now.error, own > usual
 
 
 @compiled
 def follow_excursion(me: Sensor, channel: Channel, now: Reading) -> None:
     """Hold the recent error against past *excursions*, each from one change of sign to the next."""
     if not now.mature or channel.farthest == 0:
-        channel.farthest = now.base if now.mature else 0.0
+        channel.farthest = now.error if now.mature else 0.0
         end_excursion(channel)
         return
     # A short history has seen little of what is possible.
@@ -68,7 +69,7 @@ def follow_excursion(me: Sensor, channel: Channel, now: Reading) -> None:
     if not me.failed:
         channel.farthest *= 1 - 1 / MEMORY
         if channel.bias * before <= 0:
-            channel.farthest, channel.peak = max(channel.farthest, channel.peak, now.base), 0.0
+            channel.farthest, channel.peak = max(channel.farthest, channel.peak, now.error), 0.0
         channel.peak = max(channel.peak, channel.extent)
 
     grows = abs(channel.bias) > far and abs(now.residual) >= channel.peak

@@ -33,7 +33,7 @@ class Reading(Record):
     calm_scale: float
     #: The same, were they not moving fast either; and were they all agreed.
     still_scale: float
-    base: float
+    error: float
     #: The news in one reading: one if the residual is white, and less if it is smooth.
     briskness: float
     #: The distance from the neighbours' level, and the usual one between sensors (or infinity).
@@ -64,7 +64,7 @@ def measure(me: Sensor, channel: Channel, told: Forecast, d: int, eps: float, no
     # No history excuses an error that is far beyond the distance between sensors.
     error = min(np.sqrt(channel.variance) * told.error, LIMIT * _bound(told))
     lately = channel.unrest**2 + 1
-    now.base = max(error, now.grain) * youth
+    now.error = max(error, now.grain) * youth
     now.still_scale = max(error * np.sqrt(lately), now.grain) * youth
     error *= told.widening
     now.calm_scale = max(error * np.sqrt(lately), now.grain) * youth

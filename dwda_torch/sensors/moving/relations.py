@@ -6,7 +6,7 @@ from ..compiled.jit import compiled
 from ..compiled.scalars import TINY, clamp, quartiles
 from ..compiled.tables import Record
 from ..observation import FINEST
-from .constants import LIMIT, MEMORY, WINDOW
+from .constants import LIMIT, MEMORY, SPIKE, WINDOW
 from .state import Channel, Heard, Link
 
 
@@ -18,6 +18,8 @@ class Forecast(Record):
     error: float
     #: How far this round's guesses lie apart, in units of their usual errors.
     unrest: float
+    #: Whether even the closer half of them lies far further apart than the links' gaps ever varied.
+    scattered: bool
     #: The median of the reports as they are, without what the links have learned.
     level: float
     #: The usual distance between sensors nearby; zero while it is unknown.
@@ -31,10 +33,10 @@ class Forecast(Record):
     experience: float
     #: Whether any report arrived.
     heard: bool
-    #: The number of recent neighbours, trusted or not, and of those that are accused, or wild.
+    #: The number of recent neighbours, trusted or not, and of those accused, and gravely so.
     peers: float
     accused: float
-    wild: float
+    grave: float
 
 
 @compiled
@@ -47,7 +49,7 @@ def forecast(
     told: Forecast,
 ) -> None:
     """Combine the links' guesses at a reading. `own` is the place of the agent's own report."""
-    votes = voices = experience = senders = peers = accused = wild = active = 0.0
+    votes = voices = experience = senders = peers = accused = grave = active = 0.0
     for k in range(len(heard)):
         word = heard[k]
         _guess(links[k], word)
@@ -58,9 +60,9 @@ def forecast(
             experience += word.voices * word.count
             peers += word.peers
             accused += word.peers * (word.accused > 0)
-            wild += word.peers * (word.accused > 1)
+            grave += word.peers * (word.accused > 1)
             active += word.peers * (word.activity > LIMIT)
-    told.peers, told.accused, told.wild, told.widening = peers, accused, wild, 1.0
+    told.peers, told.accused, told.grave, told.widening = peers, accused, grave, 1.0
     # Faults are independent, so when a quarter of the neighbours move fast too, the field moves.
     if 4 * active > peers:
         told.widening = quartiles(heard["activity"], heard["peers"], order)[2] / LIMIT
@@ -76,7 +78,7 @@ def forecast(
     spread = max(min(level - low, high - level), yardstick) if yardstick > 0 else high - low
 
     # No guess is finer than floats. Else the last bits of equal guesses would count as unrest.
-    least, precision = max(FINEST * abs(centre), TINY) ** 2, 0.0
+    least, precision, gaps = max(FINEST * abs(centre), TINY) ** 2, 0.0, 0.0
     for k in range(len(heard)):
         word = heard[k]
         if word.vote > 0:
@@ -84,6 +86,7 @@ def forecast(
             prior = (yardstick / (links[k].count + 1)) ** 2 + channel.resolution**2 / 12
             word.square = max(word.square + prior, least)
             precision += word.vote / word.square
+            gaps += word.vote * max(links[k].gap_variance + prior, least)
     usual = (votes + TINY) / (precision + TINY**2)
 
     # A guess counts less the further it is from the median. The usual error is part of that
@@ -102,6 +105,7 @@ def forecast(
 
     told.expected = centre + shift / weights
     told.error, told.unrest = np.sqrt(usual), unrest / weights
+    told.scattered = voices > 2 and near**2 * votes > SPIKE**2 * gaps
     told.level, told.yardstick, told.spread = level, yardstick, spread
     told.heard = senders > 0
     told.voices, told.experience = voices, experience if yardstick > 0 else 0.0

@@ -69,7 +69,8 @@ def announce(me: Sensor, channels: np.ndarray, present: bool, report: Report) ->
     report.voices = (2.0 if me.relay else 1.0) if report.vote > HEADROOM * FLOOR else 0.0
     report.current = 1.0 if me.age + 0.5 < interval else 0.0
     if not me.relay:
-        me.peers, me.accused = me.standing, accuses(me.kind) * (2.0 if me.wild else 1.0)
+        me.peers = me.standing
+        me.accused = accuses(me.kind) * (2.0 if me.wild or me.failed else 1.0)
     report.peers, report.accused = me.peers if late < LIMIT else 0.0, me.accused
     report.reach, report.blur = me.reach, 0.0
     for c in range(len(channels)):

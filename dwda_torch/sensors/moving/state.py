@@ -163,7 +163,7 @@ class Report(Record):
     activity: float
     reach: float
     #: For how many recent sensors it speaks, trusted or not, and whether they are accused: 1 if
-    #: they have a symptom, and 2 if they are wild too.
+    #: they have a symptom, and 2 if they also fail or are wild.
     peers: float
     accused: float
 

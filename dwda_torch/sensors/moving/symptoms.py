@@ -32,6 +32,8 @@ class Found(Record):
     suspicion: float
     #: A jump has lasted, so that there is no hurry to learn from it.
     lasts: bool
+    #: At its ceiling, a sensor can only say that the quantity is at least as high.
+    clipped: bool
 
 
 @compiled
@@ -43,9 +45,8 @@ def find(
     fresh = me.kind == SOUND or me.kind == DIFFERS
     if fresh:
         channel.onset = size
-    # At its ceiling, a sensor can only say that the quantity is at least as high.
     at_ceiling = now.value == channel.last == channel.highest and channel.resolution > 0
-    clipped = at_ceiling and now.residual < 0 and not me.failed
+    found.clipped = clipped = at_ceiling and now.residual < 0 and not me.failed
     if now.tested:
         _weigh(me, channel, now, told, limits)
     found.wild = _wild(me, channel, now, told, limits)

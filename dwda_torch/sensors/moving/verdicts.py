@@ -43,7 +43,7 @@ def judge(
         channel, now = channels[c], nows[c]
         present |= now.taken
         channel.learning = 0.0
-        if now.tested and not me.failed:
+        if now.tested and not (me.failed or founds[c].clipped):
             # Learning slows as suspicion grows, or a slow fault would become the normal.
             outlier = max((now.residual / (SPIKE * now.calm_scale)) ** 2, 1.0)
             least = PLIANT**2 if founds[c].lasts else PLIANT
@@ -104,10 +104,14 @@ def _field_changed(
     if present:
         me.wild = wild
     for c in range(len(nows)):
+        now, told = nows[c], tolds[c]
         # Mild doubts about the others are no excuse for an error code.
-        company = tolds[c].wild if wild and faulty else tolds[c].accused
-        changed |= nows[c].taken and company > 1 and 2 * (company + 1) > tolds[c].peers + 1
-    return changed and accuses(me.kind) and nows[0].mature
+        company = told.grave if wild and faulty else told.accused
+        most = company > 1 and 2 * (company + 1) > told.peers + 1
+        changed |= now.taken and most and accuses(me.kind)
+        # When all part at once, their disagreement widens the scales, and none has a symptom.
+        changed |= now.taken and told.scattered and not faulty
+    return changed and nows[0].mature
 
 
 @compiled
@@ -146,6 +150,7 @@ def _moved(kind: int, channels: np.ndarray, nows: np.ndarray, founds: np.ndarray
             if channel.since > MEMORY and abs(channel.jump) < SPIKE * now.spread:
                 return True
             # One that differed and now reads like the others was put right.
-            if channel.since >= WINDOW and found.differs and now.apart < LIMIT * now.spread:
+            differed = found.differs or abs(now.residual) - now.apart > SPIKE * now.spread
+            if channel.since >= WINDOW and differed and now.apart < LIMIT * now.spread:
                 return True
     return False
