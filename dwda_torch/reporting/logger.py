@@ -155,11 +155,11 @@ class Logger:
             curves["traffic"] = torch.tensor(learner.bytes_sent / len(trust) / 1e6)
             curves |= self._suspicion(learner.suspicion, network.first)
         self.scalars(step, curves, time=time)
-        self._writer.shares({"trust": trust}, step, time)
         if network.has_matrix:
             matrix = learner.mixing_matrix()
             self._writer.shares({"weights": matrix.values()}, step, time)
             self._last = step, time, matrix, trust
+        self._writer.shares({"trust": trust}, step, time)
 
     def scalars(self, step: int, values: Mapping[str, Any], *, time: Time = None) -> None:
         """Add a point to each named curve.

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import sparse
 from torch import Tensor
 
 from .base import Round, WeightRule
@@ -70,8 +69,10 @@ class Fixed(WeightRule):
         return weights.to(receiver.device)
 
 
-def _checked(P: Any) -> sparse.csr_array:
-    """A float64 copy, with sorted entries and no stored zeros."""
+def _checked(P: Any) -> Any:
+    """A float64 CSR copy, with sorted entries and no stored zeros."""
+    from scipy import sparse  # Slow to load, and the other rules do without.
+
     if isinstance(P, Tensor):
         P = P.detach().cpu().double()
         if P.layout != torch.strided and P.dim() == 2:
