@@ -105,13 +105,15 @@ def a_new_group_on_one_rank(rank):
 
 
 def traffic(rank):
-    sent = {}
-    for n in (8, 800):
+    def sent(n, steps):
         with Peers(graphs.cycle(n), NEVER) as peers:
             x = torch.zeros(len(peers.agents), 1000, requires_grad=True)
-            DWDA([x], peers, schedule="constant").step()
-        sent[n] = peers.bytes_sent
-    return sent
+            opt = DWDA([x], peers, schedule="constant")
+            for _ in range(steps):
+                opt.step()
+        return peers.bytes_sent
+
+    return {(n, steps): sent(n, steps) for n in (8, 800) for steps in (1, 2)}
 
 
 def beside_a_process_group(rank):
@@ -193,8 +195,10 @@ def test_a_group_that_one_rank_adds_alone_is_an_error(results):
 
 def test_only_boundary_rows_are_sent(results):
     for sent in results[traffic]:
-        assert sent[8] == sent[800]
-        assert 2 * 4000 < sent[800] < 2 * 4300
+        assert (sent[8, 1], sent[8, 2]) == (sent[800, 1], sent[800, 2])
+        assert 2 * 4000 < sent[800, 2] - sent[800, 1] < 2 * 4300
+        # The first step also compares the ranks' starts.
+        assert sent[800, 1] < 2 * 4500
 
 
 def test_the_users_process_group_is_left_working(results):
