@@ -2,6 +2,7 @@
 
 import lzma
 import pickle
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -67,9 +68,7 @@ def test_a_pickle_goes_on_like_its_checkpoint_and_like_its_next_one(released, ca
 
 
 def test_the_tunable_constants_are_at_their_released_path():
-    from dwda_torch.sensors.field.constants import SPIKE
-
-    from dwda_torch.sensors.field import constants
-    from dwda_torch.sensors.moving import constants as moved
-
-    assert constants is moved and SPIKE == moved.SPIKE
+    old, moved = (
+        import_module(f"dwda_torch.sensors.{name}.constants") for name in ("field", "moving")
+    )
+    assert old is moved
