@@ -80,7 +80,7 @@ def extremes(name: str, table: Readings) -> np.ndarray:
         years = np.array([time[:4] for time in table.times])
         for year in np.unique(years):
             rows = np.flatnonzero(years == year)
-            found[rows[table.values[rows].argmax(0)], np.arange(found.shape[1])] = True
+            found[rows[table.values[rows].argmax(0)], np.arange(len(table.sensors))] = True
     return found
 
 
