@@ -4,7 +4,7 @@ import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ._moved import Finder
+from ._moved import MOVED, Finder
 
 if TYPE_CHECKING:
     from .agents import Agents
@@ -35,7 +35,7 @@ __all__ = [
     "clip_grad_norm_",
 ]
 
-sys.meta_path.append(Finder())
+sys.meta_path.append(Finder(__name__, MOVED))
 
 # Names load on first use, so that `dwda --help` does not wait for torch.
 _HOMES = {

@@ -3,10 +3,10 @@
 import sys
 from importlib import import_module
 from importlib.machinery import ModuleSpec
-from types import ModuleType
+from types import CodeType, ModuleType
 from typing import Any
 
-_MOVED = {
+MOVED = {
     "chunks": "graphs.chunks",
     "mixing": "network.mixing",
     "quadratic": "constraints.quadratic",
@@ -25,26 +25,30 @@ _GROUPED = {
     "times": "dates zones",
 }
 for _group, _modules in _GROUPED.items():
-    _MOVED |= {f"files.{module}": f"files.{_group}.{module}" for module in _modules.split()}
+    MOVED |= {f"files.{module}": f"files.{_group}.{module}" for module in _modules.split()}
 _RETIRED = (
     "context field field.habits field.mode field.quartiles field.reports field.symptoms "
     "field.verdicts native native.rounds records.mode"
 )
-_MOVED |= {f"sensors.{module}": "sensors.pickles" for module in _RETIRED.split()}
+MOVED |= {f"sensors.{module}": "sensors.pickles" for module in _RETIRED.split()}
 
 
 class Finder:
     """Answers an import of an old path with the module itself, without loading it before."""
 
+    def __init__(self, package: str, homes: dict[str, str]) -> None:
+        self._homes = {f"{package}.{old}": f"{package}.{new}" for old, new in homes.items()}
+
     def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
-        package, _dot, module = name.partition(".")
-        if package != __package__ or module not in _MOVED:
-            return None
-        return ModuleSpec(name, self, origin=_MOVED[module])  # type: ignore[arg-type]
+        return ModuleSpec(name, self) if name in self._homes else None  # type: ignore[arg-type]
 
     def create_module(self, spec: ModuleSpec) -> None:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        home = _MOVED[module.__name__.partition(".")[2]]
-        sys.modules[module.__name__] = import_module(f".{home}", __package__)
+        sys.modules[module.__name__] = import_module(self._homes[module.__name__])
+
+    def get_code(self, name: str) -> CodeType:
+        """What `python -m` runs for an old path."""
+        call = f"run_module({self._homes[name]!r}, run_name='__main__', alter_sys=True)"
+        return compile(f"import runpy; runpy.{call}", name, "exec")

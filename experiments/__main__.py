@@ -10,17 +10,15 @@ from importlib import import_module
 from pathlib import Path
 
 from dwda_torch.cli.common import number, tensorboard_command
-from dwda_torch.cli.experiment import listed, scripts
-from dwda_torch.reporting import new_run_folder
+from dwda_torch.cli.experiment import Script, listed, scripts
 
-from .harness import options
+from .common.harness import options, run_folder
 
 #: Those of docs/paper.md.
 NAMES = ("regret", "jamming", "noise", "topology", "switching", "rate", "scaling", "comparison")
 
 
-def found() -> dict[str, str]:
-    """The experiments of this folder, each with a line about it."""
+def found() -> dict[str, Script]:
     return scripts(Path(__file__).parent)
 
 
@@ -46,25 +44,26 @@ def main(argv: Sequence[str] | None = None) -> Path:
         parser.error(f"there is no experiment {unknown[0]!r}; choose from {', '.join(known)}")
     if args.intel is not None and not args.intel.is_dir():
         parser.error(f"--intel: there is no folder {args.intel}")
-    try:
-        folder = new_run_folder(args.out, "experiments" if args.names else "paper")
-    except OSError as error:
-        parser.error(f"{error}; give --out a folder that can be written")
-    shared = [f"--out={folder}", f"--seed={args.seed}"] + ["--quick"] * args.quick
+    folder = run_folder(args, "experiments" if args.names else "paper")
+    shared = [f"--seed={args.seed}"] + ["--quick"] * args.quick
     shared += [f"--seeds={args.seeds}"] if args.seeds else []
     # The user's data goes first, so that a mistake in it shows at once.
     runs = {} if args.intel is None else {"intel": ["--data", str(args.intel)]}
     runs.update({name: [] for name in args.names or NAMES if name not in runs})
+    calls = {
+        known[name].module: [*own, f"--folder={folder / name}", *shared]
+        for name, own in runs.items()
+    }
     started = time.perf_counter()
     jobs = args.jobs or (1 if args.quick else min(4, os.cpu_count() or 1))
     print(f"Running {', '.join(runs)}, {jobs} at a time", flush=True)
     if jobs == 1:
-        for name, own in runs.items():
-            import_module(f"{__package__}.{name}").main(own + shared)
+        for module, flags in calls.items():
+            import_module(f"{__package__}.{module}").main(flags)
     else:
         with ThreadPoolExecutor(jobs) as pool:
             # A failure or Ctrl-C here cancels those that have not started.
-            list(pool.map(lambda name: _in_a_process(name, runs[name] + shared), runs))
+            list(pool.map(_in_a_process, calls, calls.values()))
     print(f"\nFinished in {time.perf_counter() - started:.0f} s. To see the curves:")
     print(f"    {tensorboard_command(folder)}")
     return folder

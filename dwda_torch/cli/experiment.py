@@ -5,24 +5,33 @@ import ast
 import sys
 from importlib import import_module
 from pathlib import Path
+from typing import NamedTuple
 
 HELP = "Run one of the experiments behind the manual's figures. Without a name, list them."
 _PACKAGE = "dwda_torch.experiments"
 
 
-def scripts(folder: Path) -> dict[str, str]:
-    """Every script of a folder that has a `main(argv)`, with the first line of its docstring."""
+class Script(NamedTuple):
+    #: Its path below the package, as in "paper.noise".
+    module: str
+    #: The first line of its docstring.
+    about: str
+
+
+def scripts(root: Path) -> dict[str, Script]:
+    """Every script that has a `main(argv)`. Benchmarks need a checkout, so they are left out."""
     found = {}
-    for path in sorted(folder.glob("[!_]*.py")):
+    for path in sorted(set(root.rglob("[!_]*.py")) - set(root.glob("benchmarks/*"))):
         module = ast.parse(path.read_text("utf-8"))
         functions = [node for node in module.body if isinstance(node, ast.FunctionDef)]
         if any(function.name == "main" and function.args.args for function in functions):
-            found[path.stem] = (ast.get_docstring(module) or "").partition("\n")[0]
+            about = (ast.get_docstring(module) or "").partition("\n")[0]
+            found[path.stem] = Script(".".join(path.relative_to(root).with_suffix("").parts), about)
     return found
 
 
-def listed(found: dict[str, str]) -> str:
-    return "\n".join(f"  {name:<13}{line}" for name, line in found.items())
+def listed(found: dict[str, Script]) -> str:
+    return "\n".join(f"  {name:<13}{script.about}" for name, script in found.items())
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,7 +49,7 @@ def run(args: argparse.Namespace) -> None:
     if args.name not in found:
         raise ValueError(f"There is no experiment {args.name!r}; choose from {', '.join(found)}")
     try:
-        script = import_module(f"{_PACKAGE}.{args.name}")
+        script = import_module(f"{_PACKAGE}.{found[args.name].module}")
     except ModuleNotFoundError as error:
         if error.name != "sklearn":
             raise

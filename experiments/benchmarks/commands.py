@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from experiments.benchmarks.release import unpacked
-from experiments.benchmarks.timing import report
+from .release import unpacked
+from .timing import report
 
 OURS = Path(__file__).parents[2]
 ESTIMATE = "estimate log.csv --out out.csv"

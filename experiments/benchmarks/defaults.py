@@ -13,9 +13,10 @@ from typing import Any
 import torch
 
 from dwda_torch import DWDA
-from experiments.benchmarks.release import imported, unpacked
-from experiments.benchmarks.step import floor, regular
-from experiments.benchmarks.timing import Work, race, report
+
+from .release import imported, unpacked
+from .step import floor, regular
+from .timing import Work, race, report
 
 MANY: list[tuple[int, ...]] = [(10, 10)] * 200
 

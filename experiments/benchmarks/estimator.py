@@ -21,9 +21,10 @@ import torch
 from torch import Tensor
 
 from dwda_torch import Estimator, graphs
-from experiments.benchmarks.release import imported, unpacked
-from experiments.benchmarks.step import floor, regular
-from experiments.benchmarks.timing import Work, race, report
+
+from .release import imported, unpacked
+from .step import floor, regular
+from .timing import Work, race, report
 
 MODES: dict[str, dict[str, Any]] = {
     "constant": {},

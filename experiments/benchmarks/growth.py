@@ -14,8 +14,9 @@ from torch import Tensor
 from torch.profiler import profile
 
 from dwda_torch import DOA, DWDA, Ball, Metropolis
-from experiments.benchmarks.step import regular, step
-from experiments.benchmarks.timing import Work, race, report
+
+from .step import regular, step
+from .timing import Work, race, report
 
 LR = 0.1
 

@@ -16,8 +16,9 @@ from torch.optim import Optimizer
 
 from dwda_torch import graphs
 from dwda_torch.distributed.rounds.early import Early
-from experiments import hosts, rivals
-from experiments.benchmarks.processes import mlp
+
+from ..training import hosts, rivals
+from .processes import mlp
 
 WARM_UP = 5
 

@@ -13,7 +13,8 @@ from io import StringIO
 from typing import Any
 
 from dwda_torch import cli
-from experiments.benchmarks.timing import report
+
+from .timing import report
 
 
 def main() -> None:

@@ -21,7 +21,8 @@ from torch.multiprocessing.spawn import start_processes
 
 from dwda_torch import DWDA, Metropolis, PushSum, Trust, graphs
 from dwda_torch.distributed import Peers
-from experiments.benchmarks.timing import Work
+
+from .timing import Work
 
 LR, BATCH = 0.01, 64
 PLAIN: dict[str, Any] = {"schedule": "constant", "weights": Metropolis(), "average": False}

@@ -15,7 +15,8 @@ from torch_geometric.utils import add_self_loops, softmax
 
 from dwda_torch import DOA, DWDA, Ball, Trust, graphs
 from dwda_torch.weights import WeightRule
-from experiments.benchmarks.timing import Work, race, report
+
+from .timing import Work, race, report
 
 LR, BETA, RADIUS = 0.25, 0.9, 0.5
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from experiments.intel import replay, scores
+from experiments.sensors.intel import replay, scores
 
 NAMES = ["007", "<b>", "$x^$", "d", "e", "f"]
 

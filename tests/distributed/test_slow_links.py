@@ -8,7 +8,7 @@ import torch
 
 from dwda_torch import DWDA, Metropolis, graphs
 from dwda_torch.distributed import Peers
-from experiments import hosts
+from experiments.training import hosts
 from tests.distributed.jobs import Job
 
 pytestmark = pytest.mark.skipif(not hosts.available(), reason="it needs root and iproute2")

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from experiments import anemometer
+from experiments.sensors import anemometer
 
 
 def test_the_readme_picture_shows_the_sensor_that_dies(tmp_path, monkeypatch):

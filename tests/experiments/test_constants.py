@@ -7,8 +7,8 @@ from pathlib import Path
 
 import torch
 
-from experiments import constants
 from experiments.benchmarks import estimator
+from experiments.sensors import constants
 
 
 def test_the_manual_lists_every_constant_with_its_value():

@@ -8,8 +8,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from experiments import breakdown, digits, faults, intel
-from experiments.fault_suite import Suite
+from experiments.sensors import breakdown, faults, intel
+from experiments.sensors.fault_suite import Suite
+from experiments.training import digits
 
 
 @pytest.mark.parametrize("script", [faults, breakdown, digits], ids=lambda script: script.__name__)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from dwda_torch.files import read_readings
-from experiments import deployments, fields, injection
+from experiments.sensors import deployments, fields, injection
 
 
 @pytest.fixture(scope="module")

@@ -2,7 +2,7 @@ import numpy as np
 import torch
 from torch.testing import assert_close
 
-from experiments import forgers, forgery
+from experiments.training import forgers, forgery
 
 
 def test_the_defences_on_numbers_worked_by_hand():

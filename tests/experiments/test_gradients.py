@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import torch
 
-from experiments import bad_data, gradients
+from experiments.sensors import gradients
+from experiments.training import bad_data
 
 
 @pytest.mark.parametrize("script", [gradients, bad_data], ids=lambda script: script.__name__)

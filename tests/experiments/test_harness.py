@@ -6,7 +6,7 @@ from matplotlib.colors import to_rgb
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from experiments.harness import Experiment, checkpoints, exponent, options
+from experiments.common.harness import Experiment, checkpoints, exponent, options
 
 
 def experiment_in(folder, *argv):

@@ -9,10 +9,11 @@ from pathlib import Path
 
 import pytest
 import torch
+from dwda_torch.experiments.common import baselines, splits
+from dwda_torch.experiments.paper import sparse
 
 from dwda_torch import graphs
 from dwda_torch.cli import main
-from dwda_torch.experiments import baselines, sparse, splits
 
 ROOT = Path(__file__).parents[2]
 
@@ -28,7 +29,7 @@ def test_a_wheel_runs_an_experiment_and_has_one_top_level_package(tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(site)
     assert [path.name for path in site.iterdir() if path.suffix != ".dist-info"] == ["dwda_torch"]
-    assert (site / "dwda_torch/experiments/noise.py").exists()
+    assert (site / "dwda_torch/experiments/paper/noise.py").exists()
     command = [sys.executable, "-m", "dwda_torch", "experiment", "noise", "--quick"]
     subprocess.run(command, cwd=site, env={**os.environ, "PYTHONPATH": ""}, check=True)
     assert list(site.glob("runs/noise-*/noise.png"))

@@ -5,10 +5,10 @@ import pytest
 import torch
 
 from dwda_torch import DOA, Box, graphs
-from experiments.baselines import CentralDualAveraging, GradientDescent, GradientTracking
-from experiments.harness import Experiment, options
-from experiments.problems import SIDE, D, Hinge, Logistic, Stream
-from experiments.sensing import Case, N, paper_sensors, simulate
+from experiments.common.baselines import CentralDualAveraging, GradientDescent, GradientTracking
+from experiments.common.harness import Experiment, options
+from experiments.paper.problems import SIDE, D, Hinge, Logistic, Stream
+from experiments.paper.sensing import Case, N, paper_sensors, simulate
 
 from ..dense import Dense, box, heard
 

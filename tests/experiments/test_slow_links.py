@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from dwda_torch import graphs
-from experiments import hosts, slow_links, training
+from experiments.training import hosts, slow_links, training
 
 
 @pytest.mark.skipif(not hosts.available(), reason="it needs root and iproute2")

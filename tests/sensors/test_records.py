@@ -8,7 +8,7 @@ import torch
 
 from dwda_torch import Estimator, Simplex, graphs
 from dwda_torch.sensors import KINDS
-from experiments.fault_suite import Suite
+from experiments.sensors.fault_suite import Suite
 from tests.sensors import plain_records
 
 pytestmark = pytest.mark.filterwarnings("ignore:The graph is not strongly connected")

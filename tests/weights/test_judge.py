@@ -8,7 +8,7 @@ import torch
 
 from dwda_torch import DWDA, Metropolis, Trust, graphs
 from dwda_torch.weights import TrustWarning, constants, record
-from experiments import bad_data
+from experiments.training import bad_data
 from tests.helpers import descend, leaf
 
 pytestmark = pytest.mark.filterwarnings("ignore:The graph is not strongly connected")

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from dwda_torch import DOA, graphs
 
-from .harness import Experiment, exponent, options
+from ..common.harness import Experiment, exponent, options
 from .sensing import BETA, Case, N, paper_sensors, simulate
 
 NOISES = ("gaussian", "uniform", "laplace")

@@ -16,9 +16,9 @@ from dwda_torch.sensors.moving import constants as field_constants
 from dwda_torch.sensors.records import constants as record_constants
 from dwda_torch.weights import constants as gradient_constants
 
+from ..common.harness import Experiment, options
 from . import fields, gradients
 from .fault_suite import Suite
-from .harness import Experiment, options
 
 Score = Callable[[], dict[str, float]]
 

@@ -15,8 +15,8 @@ import torch
 
 from dwda_torch import DWDA, Metropolis, graphs
 
-from .baselines import CentralDualAveraging, GradientDescent, GradientTracking
-from .harness import Experiment, checkpoints, options
+from ..common.baselines import CentralDualAveraging, GradientDescent, GradientTracking
+from ..common.harness import Experiment, checkpoints, options
 from .problems import D, Hinge, Logistic, Problem, Stream
 
 N = 64

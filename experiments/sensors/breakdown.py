@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 from dwda_torch import DOA, Uniform
 
+from ..common.harness import Experiment, options
 from .fault_suite import Suite
-from .harness import Experiment, options
 
 SHARES = (0, 0.1, 0.2, 0.25, 0.3, 0.35, 0.4, 0.45, 0.5)
 

@@ -17,7 +17,7 @@ import numpy as np
 from dwda_torch import cli
 from dwda_torch.files import read_readings
 
-from .harness import Experiment, options
+from ..common.harness import Experiment, options
 
 FLAGS = {
     "defaults": [],

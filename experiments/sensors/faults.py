@@ -12,8 +12,8 @@ from torch import Tensor
 from dwda_torch import Estimator, graphs
 from dwda_torch.sensors import FAULTS, SensorModel
 
+from ..common.harness import Experiment, options
 from .fault_suite import FAMILIES, MORE_FAULTS, N, Suite
-from .harness import Experiment, options
 
 EVERY_FAULT = (*FAULTS, *MORE_FAULTS)
 NETWORKS: dict[str, dict[str, Any]] = {

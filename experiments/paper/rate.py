@@ -8,8 +8,8 @@ import torch
 from dwda_torch import DWDA, Metropolis, graphs
 from dwda_torch.analysis import Bounds, ergodic_coefficient, fixed_nu
 
-from .baselines import metropolis_matrix
-from .harness import Experiment, checkpoints, exponent, options
+from ..common.baselines import metropolis_matrix
+from ..common.harness import Experiment, checkpoints, exponent, options
 from .problems import D, Hinge
 
 N, K = 64, 1.0

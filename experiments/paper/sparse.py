@@ -16,9 +16,9 @@ from torch.nn.functional import softplus
 
 from dwda_torch import DWDA, graphs
 
-from . import splits
-from .baselines import ProximalGradient
-from .harness import Experiment, checkpoints, options
+from ..common import splits
+from ..common.baselines import ProximalGradient
+from ..common.harness import Experiment, checkpoints, options
 
 AGENTS, L1, LOSS, STEPS = 8, 0.02, 0.3, (0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
 SUBGRADIENT = "DWDA, subgradient"

@@ -17,7 +17,7 @@ from torch.optim.lr_scheduler import LambdaLR
 
 from dwda_torch import DWDA, Agents, graphs
 
-from .harness import Experiment, options
+from ..common.harness import Experiment, options
 from .models import Digits, Task, Text
 
 POINTS = 10

@@ -48,7 +48,19 @@ def options(description: str | None, rounds: int | None = None) -> argparse.Argu
         parser.set_defaults(default_rounds=(rounds, quick))
     add("--quick", action="store_true", help="a small run, to check that the script works")
     add("--out", type=Path, default=Path("runs"), help="holds the run's folder (default: runs)")
+    add("--folder", type=Path, help="the run's folder itself, which must be new")
     return parser
+
+
+def run_folder(args: argparse.Namespace, name: str) -> Path:
+    """Make the folder that `--folder` names, or else one with the time in its name."""
+    try:
+        if getattr(args, "folder", None) is None:
+            return new_run_folder(args.out, name)
+        args.folder.mkdir(parents=True)
+    except OSError as error:
+        raise SystemExit(f"error: {error}; give --out a folder that can be written") from None
+    return args.folder
 
 
 class Experiment:
@@ -67,10 +79,7 @@ class Experiment:
         self.rows: list[dict[str, Any]] = []
 
     def __enter__(self) -> "Experiment":
-        try:
-            self.folder = new_run_folder(self.args.out, self.name)
-        except OSError as error:
-            raise SystemExit(f"error: {error}; give --out a folder that can be written") from None
+        self.folder = run_folder(self.args, self.name)
         self._stack = ExitStack()
         self.logger = self._stack.enter_context(Logger(self.folder))
         settings = {**vars(self.args), "seeds": len(self.seeds), "rounds": self.rounds}

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from dwda_torch import DOA, Trust, Uniform, graphs
 
-from .harness import Experiment, options
+from ..common.harness import Experiment, options
 from .sensing import BETA, Case, N, paper_sensors, simulate
 
 THETAS, JAMMED = (-0.3, 0.1, 0.4), 25

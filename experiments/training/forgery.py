@@ -10,15 +10,16 @@ from typing import Any
 
 import numpy as np
 import torch
-from sklearn.datasets import load_digits
 from torch import Tensor
 from torch.nn.functional import cross_entropy
 from torch_geometric.utils import subgraph
 
 from dwda_torch import DWDA, Metropolis, Screen, graphs
 
-from . import forgers, splits
-from .harness import Experiment, options
+from ..common import splits
+from ..common.harness import Experiment, options
+from . import forgers
+from .data import digits
 
 AGENTS, DEGREE, FORGERS, POINTS = 36, 8, 7, 10
 #: A run ends when an entry is this large.
@@ -73,10 +74,10 @@ class Digits:
     name, measure, lr = "digits", "test accuracy, %", 0.3
 
     def __init__(self, seed: int) -> None:
-        data, rng = load_digits(), np.random.default_rng(seed)
-        order = rng.permutation(len(data.target))
-        self._images = torch.tensor(data.data[order] / 16).float()
-        self._labels = torch.tensor(data.target[order])
+        images, labels = digits()
+        rng = np.random.default_rng(seed)
+        order = rng.permutation(len(labels))
+        self._images, self._labels = images[order].flatten(1), labels[order]
         self._train, self._test = torch.arange(len(order)).tensor_split([1440])
         owned = torch.zeros(AGENTS, len(self._train), dtype=torch.bool)
         for agent, part in enumerate(splits.dirichlet(self._labels[self._train], AGENTS, 0.5, rng)):

@@ -7,7 +7,7 @@ import numpy as np
 from dwda_torch import DOA, Uniform, graphs
 from dwda_torch.analysis import Bounds, fixed_nu, sensor_constants
 
-from .harness import Experiment, exponent, options
+from ..common.harness import Experiment, exponent, options
 from .sensing import BETA, Case, K, N, paper_sensors, simulate
 
 #: What the paper's figure states.

@@ -14,9 +14,8 @@ from matplotlib import dates
 from matplotlib.figure import Figure
 
 from dwda_torch import cli
-from dwda_torch.reporting import new_run_folder
 
-from .harness import options
+from ..common.harness import options, run_folder
 
 CREDIT = "Data: the demo data of brightwind 2.7.0 (Stephen Holleran), MIT licence"
 #: How much of the log is shown on each side of the event's start.
@@ -28,7 +27,7 @@ def main(argv: Sequence[str] | None = None) -> Path:
     parser = options(__doc__)
     parser.add_argument("--data", type=Path, required=True, metavar="FOLDER")
     args = parser.parse_args(argv)
-    log, folder = args.data / "mast_dead.csv", new_run_folder(args.out, "anemometer")
+    log, folder = args.data / "mast_dead.csv", run_folder(args, "anemometer")
     files = {name: folder / f"{name}.csv" for name in ("trust", "cleaned", "events")}
     flags = [f"--{name}-out={path}" for name, path in files.items()]
     with redirect_stdout(StringIO()):

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..common.harness import Experiment, options
 from . import injection
 from .deployments import compare
-from .harness import Experiment, options
 
 FIELDS = ("daily cycle", "random walk", "heavy tails", "whole numbers", "humidity", "wind")
 

@@ -16,7 +16,7 @@ from dwda_torch.graphs import disjoint_union
 from dwda_torch.sensors import SensorModel
 from dwda_torch.weights import WeightRule
 
-from .harness import Experiment, checkpoints
+from ..common.harness import Experiment, checkpoints
 
 #: The paper's number of sensors, k, beta and theta_max.
 N, K, BETA, THETA_MAX = 100, 0.25, 0.9, 0.5

@@ -13,8 +13,8 @@ from torch import Tensor
 from dwda_torch import DWDA, Ball, graphs
 from dwda_torch.sensors import FAULTS, SensorModel
 
+from ..common.harness import Experiment, options
 from .fault_suite import FAMILIES, N, Suite
-from .harness import Experiment, options
 
 SHAPES: dict[str, Callable[[int], Tensor]] = {
     "random": lambda seed: graphs.erdos_renyi(24, 0.2, seed=seed),

@@ -8,7 +8,7 @@ from torch import Tensor
 from dwda_torch import DOA, Metropolis, graphs
 from dwda_torch.analysis import switching_delta, switching_nu
 
-from .harness import Experiment, options
+from ..common.harness import Experiment, options
 from .sensing import BETA, LARGE_K, Case, N, differing_sensors, simulate
 
 Links = Callable[[int], Tensor]

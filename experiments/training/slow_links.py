@@ -18,8 +18,8 @@ from torch import Tensor
 from torch.nn.functional import cross_entropy
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
+from ..common.harness import Experiment, options
 from . import hosts, rivals
-from .harness import Experiment, options
 from .models import Text, Transformer
 from .training import POINTS, trapezoid
 

@@ -9,14 +9,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
-from sklearn.datasets import load_digits
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
 from dwda_torch import DWDA, Agents, Metropolis, Trust, graphs
 from dwda_torch.weights import WeightRule
 
-from .harness import Experiment, options
+from ..common.harness import Experiment, options
+from .data import digits
 
 AGENTS, EACH, BATCH, LR, POINTS = 8, 180, 16, 0.3, 10
 MODELS: dict[str, Callable[[], nn.Module]] = {
@@ -84,8 +84,8 @@ def train(model: str, split: str, rule: WeightRule | None, seed: int, rounds: in
 
 def deal(split: str, seed: int) -> tuple[Tensor, Tensor, tuple[Tensor, Tensor]]:
     """Each agent's images and labels, and the held-out ones."""
-    data, generator = load_digits(), torch.Generator().manual_seed(seed)
-    images, labels = torch.tensor(data.images / 16).float().unsqueeze(1), torch.tensor(data.target)
+    images, labels = digits()
+    generator = torch.Generator().manual_seed(seed)
     shared, held = torch.randperm(len(labels), generator=generator).tensor_split([AGENTS * EACH])
     if split == "sorted":
         shared = shared[labels[shared].argsort(stable=True)]

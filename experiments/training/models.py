@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from sklearn.datasets import load_digits
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
-from . import splits
+from ..common import splits
+from .data import digits
 
 CONTEXT, WIDTH, HEADS, LAYERS = 32, 48, 4, 2
 
@@ -93,11 +93,10 @@ class Digits(Task):
 
     def __init__(self, n: int, concentration: float, seed: int) -> None:
         self.n = n
-        data, rng = load_digits(), np.random.default_rng(seed)
-        self._images = torch.tensor(data.images / 16).float().unsqueeze(1)
-        self._labels = torch.tensor(data.target)
-        shared, self._held = np.split(rng.permutation(len(data.target)), [1400])
-        parts = splits.dirichlet(data.target[shared], n, concentration, rng, least=10)
+        self._images, self._labels = digits()
+        rng = np.random.default_rng(seed)
+        shared, self._held = np.split(rng.permutation(len(self._labels)), [1400])
+        parts = splits.dirichlet(self._labels[shared], n, concentration, rng, least=10)
         self._own = [torch.from_numpy(shared)[part] for part in parts]
 
     def model(self) -> nn.Module:

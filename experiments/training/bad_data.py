@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from sklearn.datasets import load_digits
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
 from dwda_torch import DWDA, Agents, Metropolis, Trust, graphs
 from dwda_torch.weights import WeightRule
 
-from . import splits
-from .harness import Experiment, options
+from ..common import splits
+from ..common.harness import Experiment, options
+from .data import digits
 
 AGENTS, SHARED, BATCH, POINTS, RARE = 10, 1400, 16, 10, 8
 #: The agents that are faulty, or whose batches are small.
@@ -81,8 +81,8 @@ def train(
     runs: list[Run], rule: WeightRule, rounds: int, settings: dict[str, Any]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Run side by side. Return the accuracy [runs, points] and the mean shares [runs, agents]."""
-    data = load_digits()
-    images, labels = torch.tensor(data.images / 16).float().flatten(1), torch.tensor(data.target)
+    images, labels = digits()
+    images = images.flatten(1)
     dealt = [deal(run, labels) for run in runs]
     shards = [shard for own, _ in dealt for shard in own]
     sizes = torch.tensor([len(shard) for shard in shards]).unsqueeze(1)

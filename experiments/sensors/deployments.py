@@ -13,8 +13,8 @@ import numpy as np
 
 from dwda_torch.files import Readings, read_readings
 
+from ..common.harness import Experiment, options
 from . import injection
-from .harness import Experiment, options
 
 SETS = ("molene", "mast", "santander", "logan_temp", "logan_cond", "danube", "rain", "pm", "wind")
 HIDDEN, QUICK_ROWS = 200, 240

@@ -13,7 +13,7 @@ import torch
 
 from dwda_torch import DWDA, graphs
 
-from .harness import Experiment, checkpoints, options
+from ..common.harness import Experiment, checkpoints, options
 
 N, D = 64, 5
 STEPS = (0.003, 0.01, 0.03)

@@ -13,8 +13,8 @@ from torch import Tensor
 from dwda_torch import DWDA, Metropolis, graphs
 from dwda_torch.analysis import spectral_gap
 
-from .baselines import metropolis_matrix
-from .harness import Experiment, checkpoints, exponent, options
+from ..common.baselines import metropolis_matrix
+from ..common.harness import Experiment, checkpoints, exponent, options
 from .problems import D, Hinge
 
 FAMILIES: dict[str, Callable[[int, int], Tensor]] = {

@@ -10,7 +10,7 @@ from torch import Tensor
 from dwda_torch import DOA, Metropolis, Uniform, graphs
 from dwda_torch.analysis import ergodic_coefficient, fixed_nu, measured_gamma, spectral_gap
 
-from .harness import Experiment, options
+from ..common.harness import Experiment, options
 from .sensing import BETA, LARGE_K, Case, K, N, differing_sensors, paper_sensors, simulate
 
 #: Each family, and the gamma that the paper states for it.

@@ -1,0 +1,1 @@
+"""The paper's experiments, and others on convex problems."""

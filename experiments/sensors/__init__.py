@@ -1,0 +1,1 @@
+"""Faulty sensors, simulated and real."""
