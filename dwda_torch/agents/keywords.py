@@ -70,17 +70,21 @@ class Keywords:
         batched: frozenset[str],
         model: Callable[[], nn.Module],
     ) -> tuple[str, ...]:
+        counts = range(len(doubtful) + 1)
+        splits = [split for count in counts for split in itertools.combinations(doubtful, count)]
+        likely = [split for split in splits if batched <= set(split)]
         fitting, failure = {}, None
-        for count in range(len(doubtful) + 1):
-            for split in itertools.combinations(doubtful, count):
+        for candidates in (likely, [split for split in splits if split not in likely]):
+            for split in candidates:
                 try:
                     fitting[split] = _trial(model(), (args, self._reading(kwargs, split)))
                 except Exception as error:
                     failure = failure or error
-        if not fitting:
+            if fitting:
+                break
+        else:
             assert failure is not None
             raise failure
-        fitting = {split: v for split, v in fitting.items() if batched <= set(split)} or fitting
         if len(fitting) == 1:
             return next(iter(fitting))
         names = ", ".join(name for name in doubtful if len({name in s for s in fitting}) > 1)
@@ -109,11 +113,11 @@ def _like_the_batch(
     if not inputs and shapes:  # Then the batch itself is among the keywords.
         inputs = [max(shapes.values(), key=len)]
     starts = {tuple(shape[:2]) for shape in inputs if len(shape) > 1}
-    # A square one may well be one mask or matrix for all.
+    # A square one may well be one mask or matrix for all, unless its name says otherwise.
     return frozenset(
         name
         for name, shape in shapes.items()
-        if shape[:2] in starts and (len(shape) > 2 or shape[0] != shape[1])
+        if shape[:2] in starts and (shape[2:] or not shape[0] == shape[1] > 1 or name == "labels")
     )
 
 

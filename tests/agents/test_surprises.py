@@ -30,8 +30,11 @@ def normalised(change):
         lambda x: x[3, 0, :1].fill_(torch.inf),
         lambda x: x[3].mul_(255),
         lambda x: x[3].sub_(100),
+        lambda x: x[3].mul_(3),
+        lambda x: x.add_(1000)[3].add_(2),
+        lambda x: x[3].zero_().sub_(1),
     ],
-    ids=["nan", "infinite", "unscaled", "shifted"],
+    ids=["nan", "infinite", "unscaled", "shifted", "tripled", "offset far from zero", "stuck"],
 )
 def test_bad_inputs_stay_out_of_the_mean_buffers(spoil):
     agents = normalised(spoil)
@@ -45,8 +48,16 @@ def test_bad_inputs_stay_out_of_the_mean_buffers(spoil):
 
 
 @pytest.mark.filterwarnings("error")
-def test_buffers_that_merely_differ_are_averaged():
-    agents = normalised(lambda x: x[:2].mul_(2).add_(1))
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda x: x[:2].mul_(1.3).add_(0.1),
+        lambda x: x.mul_(torch.arange(1, N + 1).view(N, 1, 1)).add_(torch.arange(N).view(N, 1, 1)),
+    ],
+    ids=["two a little", "all a lot"],
+)
+def test_buffers_that_merely_differ_are_averaged(change):
+    agents = normalised(change)
     model = agents.consensus()
     torch.testing.assert_close(model[1].running_var, agents.stack[1].running_var.mean(0))
     assert model.mask.tolist() == [0, -torch.inf]
@@ -68,6 +79,26 @@ def test_keywords_that_hold_a_batch_for_each_agent_are_split(shape):
     torch.testing.assert_close(agents(ids, mask=mask), expected)
     torch.testing.assert_close(agents(ids=Agents.each(ids), mask=mask), expected)
     torch.testing.assert_close(agents(labels=labels, ids=ids, mask=mask), expected + labels)
+
+
+@pytest.mark.filterwarnings("error:The leading size")
+@pytest.mark.parametrize("shape", [(3, 3, 3), (3, 2, 5), (1, 1, 4)])
+@pytest.mark.parametrize("classes", [1, 2], ids=["regression", "classification"])
+def test_a_hugging_face_batch_simply_works(shape, classes):
+    transformers = pytest.importorskip("transformers")
+    torch.manual_seed(0)
+    sizes = {"hidden_size": 8, "intermediate_size": 8, "num_attention_heads": 1, "vocab_size": 9}
+    config = transformers.BertConfig(
+        num_hidden_layers=1, num_labels=classes, initializer_range=0.5, **sizes
+    )
+    model = transformers.BertForSequenceClassification(config).eval()
+    batch = {
+        "input_ids": torch.randint(9, shape),
+        "attention_mask": torch.arange(shape[2]) <= torch.randint(shape[2], (*shape[:2], 1)),
+        "labels": torch.randn(shape[:2]) if classes == 1 else torch.randint(2, shape[:2]),
+    }
+    own = [model(**{key: rows[i] for key, rows in batch.items()}).loss for i in range(shape[0])]
+    torch.testing.assert_close(Agents(model, shape[0])(**batch).loss, torch.stack(own))
 
 
 CALLS = []
