@@ -11,6 +11,7 @@ from torch.func import functional_call, vmap
 
 from .batched import NotTried, Unbatchable, map_batched, run_batched
 from .buffers import sound_weights
+from .frozen import before_loading, is_frozen, is_shared, separate_unfrozen
 from .keywords import Keywords
 from .one_by_one import run_one_by_one
 from .replica import converted
@@ -30,15 +31,30 @@ class Agents(nn.Module):
           dataclasses; or lists with one entry for each agent. Keyword arguments are shared,
           unless they hold a batch for each agent, as in `agents(**batch)`
         - output: the module's own, with a leading dimension of n; for lists, a list of n outputs
+
+    Args:
+        share_frozen: Store the parameters that are frozen now only once, such as LoRA's base. An
+            edit of one of their rows is then an edit of all. Unfreezing one, loading rows that
+            differ, or moving it to another device or type gives it n rows again.
     """
 
-    def __init__(self, module: nn.Module, n: int) -> None:
+    _share_frozen = False
+
+    def __init__(self, module: nn.Module, n: int, *, share_frozen: bool = False) -> None:
         super().__init__()
         if n < 1:
             raise ValueError(f"Expected at least one agent (got n={n})")
         _check_module(module)
-        self.n = n
-        self.stack = converted(module, lambda tensor: tensor.expand(n, *tensor.shape))
+
+        def rows(tensor: Tensor) -> Tensor:
+            if share_frozen and is_frozen(tensor):
+                return _copy(tensor).expand(n, *tensor.shape)
+            return _copy(tensor.expand(n, *tensor.shape))
+
+        self.n, self._share_frozen = n, share_frozen
+        self.stack = converted(module, rows)
+        if share_frozen:
+            self.register_load_state_dict_pre_hook(before_loading)
         for part in self.stack.modules():
             if isinstance(part, nn.Embedding | nn.EmbeddingBag):
                 part.sparse = False  # The stack's gradient is dense.
@@ -82,7 +98,7 @@ class Agents(nn.Module):
         """One agent's model, as a plain module of its own."""
         if not -self.n <= index < self.n:
             raise IndexError(f"Expected an agent from 0 to {self.n - 1} (got {index})")
-        return converted(self.stack, lambda tensor: tensor[index], index)
+        return converted(self.stack, lambda rows: _copy(rows[index]), index)
 
     def consensus(self, weights: Tensor | None = None) -> nn.Module:
         """The mean of the agents' models, as a plain module. What has no mean is agent 0's.
@@ -97,10 +113,9 @@ class Agents(nn.Module):
         if share.shape != (self.n,) or not ((share >= 0).all() and share.sum() > 0):
             raise ValueError(f"Expected {self.n} weights >= 0, not all zero (got {weights})")
         share = share.detach().cpu().double()
-        buffers = {rows.data_ptr() for rows in self.stack.buffers()}
         sound = sound_weights(self.stack, share)
         return converted(
-            self.stack, lambda rows: _mean(rows, sound if rows.data_ptr() in buffers else share)
+            self.stack, lambda rows: _mean(rows, share if isinstance(rows, nn.Parameter) else sound)
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -113,6 +128,8 @@ class Agents(nn.Module):
         self._unbatched = {True: 0, False: 0}
 
     def _run(self, inputs: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+        if self._share_frozen and torch.is_grad_enabled():
+            separate_unfrozen(self.stack)
         args = marked(inputs, self.n)
         call = args, self._keywords.marked(args, keywords, lambda: self.agent(0))
         if _holds_lists(call):
@@ -138,10 +155,9 @@ class Agents(nn.Module):
         """Whether bare `vmap` is right. The compiler cannot be watched, so a copy is run first."""
         twin = copy.deepcopy(self)
         with torch.random.fork_rng(), torch.no_grad():
+            args = marked(tuple(x.clone() for x in inputs), self.n)
             try:
-                run_batched(
-                    twin.stack, self.n, (marked(tuple(x.clone() for x in inputs), self.n), {})
-                )
+                run_batched(twin.stack, self.n, (args, {}))
             except Unbatchable:
                 return False
         # functional_call would leave a layer that is used twice without its parameters.
@@ -176,9 +192,13 @@ def _worth_a_try(calls: int) -> bool:
     return calls == 0 or (calls >= 8 and calls.bit_count() == 1)
 
 
+def _copy(tensor: Tensor) -> Tensor:
+    return tensor.clone(memory_format=torch.contiguous_format)
+
+
 def _mean(rows: Tensor, weights: Tensor) -> Tensor:
-    if not (rows.is_floating_point() or rows.is_complex()):
-        return rows[0]
+    if is_shared(rows) or not (rows.is_floating_point() or rows.is_complex()):
+        return _copy(rows[0])
     counted = weights > 0  # A weight of zero would let NaN through.
     kept = rows[counted.to(rows.device)].to(torch.promote_types(rows.dtype, weights.dtype))
     return torch.tensordot((weights[counted] / weights.sum()).to(kept), kept, 1).to(rows.dtype)

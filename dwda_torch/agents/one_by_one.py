@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .frozen import is_shared
 from .replica import Replica, tensors_of
 from .values import Each, common, leaves, mapped, part_of, stackable
 
@@ -92,9 +93,15 @@ def _moved(tensor: Tensor, rows: tuple[Tensor, ...]) -> bool:
 
 
 def _keep_edits(tensor: Tensor, rows: tuple[Tensor, ...]) -> None:
-    if _moved(tensor, rows):
+    moved, edited = _moved(tensor, rows), any(map(_version, rows))
+    if (moved or edited) and is_shared(tensor):
+        raise ValueError(
+            "Expected forward to leave shared parameters alone (it has edited one); build the "
+            "Agents again without share_frozen"
+        )
+    if moved:
         tensor.data.copy_(torch.stack([row.detach() for row in rows]))
-    if any(map(_version, rows)):
+    if edited:
         torch.autograd.graph.increment_version(tensor)  # So that autograd and the optimizer notice.
         if node := rows[0].grad_fn:
             node.version = None  # type: ignore[attr-defined]

@@ -223,10 +223,11 @@ def tensors_of(module: nn.Module) -> tuple[list[Tensor], list[Tensor]]:
 
 
 def converted(module: nn.Module, change: Callable[[Tensor], Tensor], agent: int = 0) -> nn.Module:
-    """A copy of the module with every parameter and buffer changed. Tied ones stay tied."""
+    """A copy of the module with a new tensor for each parameter and buffer. Ties stay tied."""
     tensors = {}
     for tensor in (*module.parameters(), *module.buffers()):
-        value = change(tensor.detach()).clone(memory_format=torch.contiguous_format)
+        with torch.no_grad():
+            value = change(tensor)
         is_parameter = isinstance(tensor, nn.Parameter)
         tensors[id(tensor)] = nn.Parameter(value, tensor.requires_grad) if is_parameter else value
     return Replica(module, tensors, agent).detached()
