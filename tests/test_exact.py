@@ -103,6 +103,6 @@ def test_one_way_links_are_refused_and_change_nothing():
     x, opt = build(weights=Trust())
     run(x, opt, 3)
     before = opt.state_dict()
-    with pytest.raises(ValueError, match=r"both ways, but link .* has no opposite"):
+    with pytest.raises(ValueError, match=r"exact=True needs .* both ways.* has no opposite"):
         run(x, opt, 1, RING[:, 1:])
     same_state(opt.state_dict(), before)

@@ -12,7 +12,7 @@ import torch
 from ..graphs.convert import as_edge_index
 from ..graphs.links import Links
 from ..graphs.switching import MovingNodes, Schedule, unscheduled
-from ..network import Elsewhere, check_graph
+from ..network import NetworkFactory, check_graph
 from ..weights import WeightRule
 from .collectives.caller import Caller, checked_weight, connecting_links
 from .collectives.values import Target, Values
@@ -24,7 +24,7 @@ from .transport.rendezvous import Rendezvous
 from .transport.world import Patience, World
 
 
-class Peers(Elsewhere):
+class Peers(NetworkFactory):
     """A graph whose agents live in the processes of a `torchrun` job; alone, in this process.
 
     With as many agents as ranks, agent i is rank i and parameters have their ordinary shapes. With

@@ -13,7 +13,7 @@ from ..checkpoint import FORMAT
 from ..graphs.convert import as_edge_index, checked_edges
 from ..graphs.links import Links
 from ..graphs.switching import Schedule
-from ..network import Network, check_directions
+from ..network import Block, Network
 from ..network.compression import Cargo, Compression
 from ..weights import Round, WeightRule
 from .gauge import Gauge
@@ -88,14 +88,15 @@ class RemoteNetwork(Network):
     def stepping(self, parameters: Callable[[], list[Tensor]]) -> AbstractContextManager[None]:
         return self._pitfalls.around_round(parameters)
 
-    def check_both_ways(self, round: Round, why: str) -> None:
-        if link := self._planned.whole.one_way(None):
-            raise ValueError(f"{why}, but link {link[0]} -> {link[1]} has no opposite")
+    def whole_graph(self, round: Round | None = None) -> tuple[Links, Tensor | None]:
+        return (self._home_route if round is None else self._planned).whole, None
 
     def follow_up(self, round: Round, rows: Tensor) -> Tensor:
         return self._exchange.follow_up(rows)
 
-    def mix(self, round: Round, name: str, discount: float = 1.0, recycle: bool = False) -> Tensor:
+    def mix(
+        self, round: Round, name: Block, discount: float = 1.0, recycle: bool = False
+    ) -> Tensor:
         if self.compression is not None:
             return super().mix(round, name, discount)
         received, own = round.received, self._own[name]
@@ -157,9 +158,6 @@ class RemoteNetwork(Network):
         self._planned, links, up = self._resolve(edge_index)
         return links, up
 
-    def _one_way(self) -> tuple[int, int] | None:
-        return self._home_route.whole.one_way(None)
-
     def _scheduled(self) -> Route | None:
         """The next round's links, if a schedule gives them."""
         if self.schedule is not None:
@@ -181,8 +179,6 @@ class RemoteNetwork(Network):
         if self.rule.sends_blind:
             sent = as_edge_index(torch.cat([heard, self._home_route.edges], dim=1), total)[0]
         route = self._partition.route(heard, sent)
-        if self.rule.needs_undirected:
-            check_directions(self.rule, route.whole, None)
         return route, *self.links.locate(route.incoming.to(self.links.keys.device))
 
     def _expect(self, round: Round) -> None:
@@ -190,7 +186,7 @@ class RemoteNetwork(Network):
 
     def _deliver(
         self, round: Round, note: Tensor, blocks: Blocks
-    ) -> tuple[Tensor, Mapping[str, Tensor]]:
+    ) -> tuple[Tensor, Mapping[Block, Tensor]]:
         self._own, self._note = blocks, note
         delivered = self._exchange.deliver(round, note, blocks)
         self._count_missed(round)
@@ -205,8 +201,8 @@ class RemoteNetwork(Network):
         return heard
 
     def _count_missed(self, round: Round) -> None:
-        round.behind = self.synchronizer.round - self.rounds - 1
-        self._lagging = round.behind > 0
+        self.rounds = self.synchronizer.round - 1
+        self._lagging = self.rounds > round.number
 
 
 def described(route: Route) -> str:

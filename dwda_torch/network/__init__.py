@@ -1,7 +1,8 @@
 """The round of communication. `DualMixing` is in `mixing`, so that only its users load PyG."""
 
-from .checks import check_directions, check_graph
-from .graph import Elsewhere, connect
+from ..weights.blocks import Block, Blocks
+from .checks import check_graph
+from .graph import NetworkFactory, connect
 from .local import Network
 
-__all__ = ["Elsewhere", "Network", "check_directions", "check_graph", "connect"]
+__all__ = ["Block", "Blocks", "Network", "NetworkFactory", "check_graph", "connect"]

@@ -13,7 +13,8 @@ from ..weights import Round, WeightRule
 
 def check_graph(edges: Tensor, n: int, rule: WeightRule, links: Links) -> None:
     """Raise if the rule cannot run on the whole graph; warn if some agents are cut off."""
-    check_directions(rule, links, None)
+    if rule.needs_undirected:
+        check_both_ways(links, None, type(rule).__name__, "use PushSum()")
     if lost := cut_off(edges, n):
         warnings.warn(
             f"The graph is not strongly connected: agents {listing(lost)} are cut off from the "
@@ -23,17 +24,18 @@ def check_graph(edges: Tensor, n: int, rule: WeightRule, links: Links) -> None:
         )
 
 
-def check_directions(rule: WeightRule, links: Links, up: Tensor | None) -> None:
-    """Raise if the rule needs an undirected graph and these links are not one."""
-    if rule.needs_undirected and (link := links.one_way(up)):
+def check_both_ways(links: Links, up: Tensor | None, who: str, otherwise: str) -> None:
+    """Raise if a link is up and its opposite is not, which `who` cannot do with."""
+    if link := links.one_way(up):
         raise ValueError(
-            f"{type(rule).__name__} needs an undirected graph, but this one is directed: link "
-            f"{link[0]} -> {link[1]} has no opposite. List both directions, or use PushSum()"
+            f"{who} needs an undirected graph, whose links are up both ways, but this one is "
+            f"directed: link {link[0]} -> {link[1]} has no opposite. List both directions, or "
+            f"{otherwise}"
         )
 
 
-def check_bits(bits: Any, rule: WeightRule, one_way: tuple[int, int] | None) -> None:
-    """Raise unless rows can travel in so many bits, given a link that has no opposite if any."""
+def check_bits(bits: Any, rule: WeightRule) -> None:
+    """Raise unless rows can travel in so many bits."""
     if isinstance(bits, bool) or bits not in (1, 2):
         raise ValueError(f"Expected bits to be 1, 2 or None (got {bits!r})")
     if rule.conserves_mass or rule.screens:
@@ -41,11 +43,6 @@ def check_bits(bits: Any, rule: WeightRule, one_way: tuple[int, int] | None) -> 
         raise ValueError(
             f"{type(rule).__name__} must {needs}, and with bits only differences travel; "
             "use Trust() or Metropolis(), or leave out bits"
-        )
-    if one_way:
-        raise ValueError(
-            f"With bits the two ends of a link keep a reference together, but link {one_way[0]} -> "
-            f"{one_way[1]} has no opposite; list both directions, or use graphs.OnePartner"
         )
 
 

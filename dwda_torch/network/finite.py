@@ -45,11 +45,7 @@ class Guard:
             "contributes nothing in that round",
             ~good,
         )
-        round.active = good if round.active is None else round.active & good
-        round.flat = {name: rows.where(good.unsqueeze(1), 0) for name, rows in round.flat.items()}
-        del round.squares
-        if round.losses is not None:
-            round.losses = round.losses.where(good, 0)
+        round.keep_agents(good)
 
     def isolate(self, round: Round, blocks: list[Tensor]) -> bool:
         """Take down the links of agents whose rows overflow, in one process. Say if any do."""
@@ -64,8 +60,8 @@ class Guard:
             ~good,
         )
         links = round.links
-        up = (good[links.sender] & good[links.receiver]).index_fill_(0, links.loops, True)
-        round.up = up if round.up is None else round.up & up
+        both = good[links.sender] & good[links.receiver]
+        round.keep_links(both.index_fill_(0, links.loops, True))
         return True
 
     def _warn(self, message: str, agents: Tensor) -> None:

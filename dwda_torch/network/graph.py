@@ -12,8 +12,8 @@ from .checks import check_graph
 from .local import Network
 
 
-class Elsewhere:
-    """A graph whose agents live in several processes; `distributed.Peers` is one."""
+class NetworkFactory:
+    """A `graph` argument that makes its own kind of network, as `distributed.Peers` does."""
 
     def network(self, rule: WeightRule, device: torch.device, dtype: torch.dtype) -> Network:
         raise NotImplementedError
@@ -25,7 +25,7 @@ def connect(
     """The network for any `graph` argument. `n` is the leading dimension of the caller's data."""
     if not isinstance(rule, WeightRule):
         raise TypeError(f"Expected a weight rule such as Trust() or DOA(0.9) (got {rule!r})")
-    if isinstance(graph, Elsewhere):
+    if isinstance(graph, NetworkFactory):
         return graph.network(rule, device, dtype)
     if not n:
         raise ValueError("Expected a leading dimension with one row for each agent (got none)")

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..weights import Round
+from ..weights.blocks import Block
 
 # Mixing damps the integrator; at this gain the two settle without ringing.
 _GAIN = 0.25
@@ -36,7 +37,7 @@ class Integrals:
         gone = down > _PATIENCE + _GAPS * longest
         self._void = (gone if round.unpaired is None else gone | round.unpaired).unsqueeze(1)
 
-    def push(self, name: str, columns: Tensor | None) -> Tensor:
+    def push(self, name: Block, columns: Tensor | None) -> Tensor:
         """Each agent's sum of z for a block that is not yet mixed. Then z moves, in `columns`."""
         round, rows = self._round, self._round.received[name]
         z = round.link_state(f"integral/{name}", rows.size(1), dtype=rows.dtype)

@@ -16,11 +16,10 @@ from ..graphs.links import Links
 from ..graphs.matrix import product
 from ..graphs.switching import Schedule
 from ..weights import Round, WeightRule
+from ..weights.blocks import Block, Blocks
 from . import running_sums
-from .checks import check_bits, check_directions, check_shape, checked_losses, warn_of_bias
+from .checks import check_bits, check_both_ways, check_shape, checked_losses, warn_of_bias
 from .compression import Cargo, Compression
-
-Blocks = dict[str, Tensor]
 
 
 class Network:
@@ -48,8 +47,8 @@ class Network:
         self.links, self.schedule = links, schedule
         #: The links of the graph given at the start, among all seen since; None if the same.
         self.home: Tensor | None = None
-        self.per_agent: Blocks = {}
-        self.per_link: Blocks = {}
+        self.per_agent: dict[str, Tensor] = {}
+        self.per_link: dict[str, Tensor] = {}
         self.rounds = 0
         #: This round's announcements as they arrived, and the rule's weights.
         self.heard = self.weights = torch.empty(0)
@@ -64,7 +63,8 @@ class Network:
 
     def compress(self, bits: int) -> None:
         """Before the first round: blocks will come as a `Cargo`, and travel in packets."""
-        check_bits(bits, self.rule, self._one_way())
+        check_bits(bits, self.rule)
+        check_both_ways(*self.whole_graph(), f"bits={bits}", "use graphs.OnePartner")
         self.compression = Compression(int(bits))
 
     def agree(self, settings: dict[str, Any]) -> None:
@@ -75,43 +75,48 @@ class Network:
         return nullcontext()
 
     def plan(
-        self, edge_index: Any, flat: Blocks, losses: Any, active: Tensor | None = None
+        self,
+        edge_index: Any,
+        flat: Blocks,
+        losses: Any,
+        active: Tensor | None = None,
+        parts: dict[Block, dict[str, slice]] | None = None,
     ) -> Round:
         """Check a round's input and describe the round. No state changes."""
         if edge_index is None and self.schedule is not None:
             edge_index = self.schedule(self.rounds)
         links, up = self._route(edge_index)
         losses = checked_losses(losses, self.rule, self.n, self.dtype, self.device)
-        learned = self.per_agent, self.per_link
-        round = Round(links, up, losses, flat, active, self.dtype, *learned, links.sender)
-        round.number, round.first = self.rounds, self.first
+        ours = self.per_agent, self.per_link, parts or {}, self.rounds, self.first
+        round = Round(links, up, losses, flat, active, self.dtype, *ours)
+        if edge_index is not None and self.rule.needs_undirected:
+            check_both_ways(*self.whole_graph(round), type(self.rule).__name__, "use PushSum()")
         return round
 
-    def check_both_ways(self, round: Round, why: str) -> None:
-        """Raise if a link of this round has no opposite."""
-        if link := round.links.one_way(round.up):
-            raise ValueError(f"{why}, but link {link[0]} -> {link[1]} has no opposite")
+    def whole_graph(self, round: Round | None = None) -> tuple[Links, Tensor | None]:
+        """The links of all processes, and which are up: in this round, or else at the start."""
+        return (self.links, self.home) if round is None else (round.links, round.up)
 
     def announce(self, round: Round) -> Tensor:
         """Start the round: the rule looks at each agent's own data, and says what to tell."""
         if round.links is not self.links:
             self._grow(round.links)
         self._expect(round)
-        note = self.rule.announce(round)
-        return self.links.keys.new_empty(self.n, 0) if note is None else note
+        told = self.rule.announce(round)
+        return self.links.keys.new_empty(self.n, 0) if told is None else told
 
-    def exchange(self, round: Round, note: Tensor, blocks: Blocks) -> None:
+    def exchange(self, round: Round, announcement: Tensor, blocks: Blocks) -> None:
         """Send the announcement and the [n, width] blocks, and let the rule weigh the links."""
         if self.compression is not None and isinstance(blocks, Cargo):
-            self.heard = self._deliver_packets(round, note, blocks, self.compression)
+            self.heard = self._deliver_packets(round, announcement, blocks, self.compression)
             round.received = blocks
         else:
-            self.heard, round.received = self._deliver(round, note, blocks)
+            self.heard, round.received = self._deliver(round, announcement, blocks)
         self.weights = weights = self.rule.weigh(round, self.heard)
         check_shape(self.rule, round, weights)
         self._warned = self._warned or warn_of_bias(self.rule, round, weights)
-        self._last = weights if round.shown is None else round.shown
-        self.rounds += 1 + round.behind
+        self._last = self.rule.shown(round, self.heard, weights)
+        self.rounds += 1
 
     def skip(self, rounds: int, weights: Tensor) -> None:
         """Count rounds that the caller ran by itself, the last with these weights."""
@@ -124,7 +129,9 @@ class Network:
         """
         return rows
 
-    def mix(self, round: Round, name: str, discount: float = 1.0, recycle: bool = False) -> Tensor:
+    def mix(
+        self, round: Round, name: Block, discount: float = 1.0, recycle: bool = False
+    ) -> Tensor:
         """Return discount * P @ block.
 
         With `recycle` the caller gives up the block that it sent, whose memory then holds this
@@ -139,7 +146,7 @@ class Network:
             out = torch.empty_like(rows) if out is None or out is rows else out
         return self.product(rows, round.matrix(self.weights_for(round, name, discount)), out)
 
-    def weights_for(self, round: Round, name: str, discount: float) -> Tensor:
+    def weights_for(self, round: Round, name: Block, discount: float) -> Tensor:
         """The per-link weights that `mix` applies."""
         weights = self.rule.weigh_block(round, name, self.weights)
         return weights if discount == 1 else discount * weights
@@ -154,11 +161,11 @@ class Network:
         """Drop recycled memory, since the caller's blocks are changing their shape or type."""
         self._spare.clear()
 
-    def forget(self, names: list[str]) -> None:
-        """Drop what is kept under "anything/name", since these blocks have other columns now."""
-        endings = tuple(f"/{name}" for name in names)
+    def forget(self, blocks: list[Block]) -> None:
+        """Drop what is kept as "anything/block", since these blocks have other columns now."""
+        names = set(map(str, blocks))
         for state in (self.per_agent, self.per_link):
-            for key in [key for key in state if key.endswith(endings)]:
+            for key in [key for key in state if key.partition("/")[2] in names]:
                 del state[key]
 
     def trust(self, name: str = "trust") -> Tensor:
@@ -243,43 +250,40 @@ class Network:
             return self.links, self.home
         if not isinstance(edge_index, Tensor):
             edge_index = as_edge_index(edge_index, self.n)[0]
-        links, up = self.links.locate(checked_edges(edge_index, self.n).to(self.device))
-        check_directions(self.rule, links, up)
-        return links, up
-
-    def _one_way(self) -> tuple[int, int] | None:
-        """A link of the graph given at the start that has no opposite."""
-        return self.links.one_way(self.home)
+        return self.links.locate(checked_edges(edge_index, self.n).to(self.device))
 
     def _sending(self, round: Round) -> Tensor | None:
         """The links that a blind sender sends on; None for all."""
         return None if self.home is None or round.up is None else self.home | round.up
 
     def _expect(self, round: Round) -> None:
-        """Set `round.degrees`, where the links that are up do not give them."""
+        """Fix the degrees, where the links that are up do not give them."""
         if self.rule.sends_blind:
             senders, sending = round.links.sender, self._sending(round)
             senders = senders if sending is None else senders[sending]
-            round.degrees = round.in_degree(), torch.bincount(senders).to(self.dtype)
+            round.fix_degrees(torch.bincount(senders).to(self.dtype))
 
     def _deliver(
-        self, round: Round, note: Tensor, blocks: Blocks
-    ) -> tuple[Tensor, Mapping[str, Tensor]]:
+        self, round: Round, announcement: Tensor, blocks: Blocks
+    ) -> tuple[Tensor, Mapping[Block, Tensor]]:
         """Return the announcement and the blocks, in rows that `round.source` indexes."""
         if not self.rule.sends_blind:
-            return note, blocks
-        places, sending = torch.arange(len(round.links), device=note.device), self._sending(round)
+            return announcement, blocks
+        places, sending = (
+            torch.arange(len(round.links), device=announcement.device),
+            self._sending(round),
+        )
         places = places if sending is None else places[sending]
         rows = round.links.sender[places]
-        return running_sums.relay(round, note, blocks, places, rows, note[rows, 0])
+        return running_sums.relay(round, announcement, blocks, places, rows, announcement[rows, 0])
 
     def _deliver_packets(
-        self, round: Round, note: Tensor, cargo: Cargo, compression: Compression
+        self, round: Round, announcement: Tensor, cargo: Cargo, compression: Compression
     ) -> Tensor:
         """Let the links' ends write and read, and return the announcement."""
         compression.write(round, cargo, round.number)
         compression.read(round, cargo, {})
-        return note
+        return announcement
 
     def _grow(self, links: Links) -> None:
         old = self.links

@@ -9,24 +9,25 @@ import torch
 from torch import Tensor
 
 from ..weights import Round
+from ..weights.blocks import Blocks
 
 
 def relay(
     round: Round,
-    note: Tensor,
-    blocks: dict[str, Tensor],
+    announcement: Tensor,
+    blocks: Blocks,
     places: Tensor,
     rows: Tensor,
     mass: Tensor,
-) -> tuple[Tensor, dict[str, Tensor]]:
-    """Add shares to the sums, and return what arrives: the note and the blocks, link by link.
+) -> tuple[Tensor, Blocks]:
+    """Add shares to the sums, and return the announcement and the blocks that arrive, by link.
 
     Args:
         places: Each share's link.
         rows: Each share's row in the blocks.
         mass: Each share's mass.
     """
-    heard = note.index_select(0, round.source)
+    heard = announcement.index_select(0, round.source)
     heard[:, 0] = _pass_on(round, "mass", places, mass)
     arrived = {}
     for name, block in blocks.items():
@@ -35,7 +36,7 @@ def relay(
         shares = block.index_select(0, rows).mul_(mass.unsqueeze(1))
         arrived[name] = _pass_on(round, f"rows/{name}", places, shares)
         arrived[name].div_(weight.where(weight > 0, 1))
-    round.source = torch.arange(len(round.links), dtype=round.source.dtype, device=note.device)
+    round.source = torch.arange(len(round.links), dtype=round.source.dtype, device=heard.device)
     return heard, arrived
 
 

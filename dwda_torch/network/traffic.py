@@ -4,11 +4,12 @@ import torch
 from torch import Tensor
 
 from ..weights import Round
+from ..weights.blocks import Blocks
 from .compression import Compression
 
 
 def traffic(
-    round: Round, note: Tensor, blocks: dict[str, Tensor], compression: Compression | None
+    round: Round, announcement: Tensor, blocks: Blocks, compression: Compression | None
 ) -> int | Tensor:
     """The bytes that this process's agents have sent in a round that has been exchanged."""
     n = round.links.n
@@ -18,5 +19,5 @@ def traffic(
     elif round.up is not None:
         links = round.up.count_nonzero()
     if compression is not None:
-        return (links - n) * (note.nbytes // n) + compression.bytes_sent
-    return (links - n) * (sum(rows.nbytes for rows in (note, *blocks.values())) // n)
+        return (links - n) * (announcement.nbytes // n) + compression.bytes_sent
+    return (links - n) * (sum(rows.nbytes for rows in (announcement, *blocks.values())) // n)

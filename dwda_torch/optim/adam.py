@@ -10,23 +10,22 @@ import math
 import torch
 from torch import Tensor
 
-from .exchange import Exchange, Term
-from .schedules import Schedule
+from ..weights.blocks import Quantity
+from .mixer import Mixer, Term
+from .schedules import Stepper
 
-#: The name under which s travels.
-MEAN_SQUARES = "mean squares"
 #: The most that a gradient's norm counts for, in root mean squares of the earlier ones.
 CUT = 10.0
 
 
-class Adam(Schedule):
+class Adam(Stepper):
     """With one agent, or with `local_moments`, each agent's direction is AdamW's."""
 
     @property
     def inertia(self) -> float:
         return float(self.group["betas"][0])
 
-    def prepare(self) -> dict[str, Tensor]:
+    def prepare(self) -> dict[Quantity, Tensor]:
         m, s = self.flat.buffer("exp_avg"), self.flat.buffer("exp_avg_sq")
         for state in self.flat.states:
             state.setdefault("step", 0)
@@ -37,10 +36,10 @@ class Adam(Schedule):
             m.mul_(cut.to(m).sqrt())
         # Which agents' s holds nothing uncut, and may travel; None once that is all of them.
         if (checked := self.tally.setdefault("checked", s.new_zeros(len(s), 1).bool())) is None:
-            return {MEAN_SQUARES: s}
-        return {MEAN_SQUARES: s * checked.to(s)}
+            return {"mean squares": s}
+        return {"mean squares": s * checked.to(s)}
 
-    def increment(self, g: Tensor, share: Tensor | None, exchange: Exchange) -> Term:
+    def increment(self, g: Tensor, share: Tensor | None, mixer: Mixer) -> Term:
         flat, (beta1, beta2) = self.flat, map(float, self.group["betas"])
         work, tiny = flat.scratch(), torch.finfo(g.dtype).tiny
         # A gradient that counts by half is half a step to the moments, so a rejected one leaves
@@ -48,7 +47,7 @@ class Adam(Schedule):
         part = g.new_ones(flat.n, 1) if share is None else share.to(g)
         heard = self._mean_share(part)
 
-        if self.group["local_moments"] or exchange.alone:
+        if self.group["local_moments"] or mixer.alone:
             self.tally["checked"] = None  # An s that is not mixed needs no check, now or later.
             steps = flat.count("step", lambda step: step + 1)
             flat.rows["exp_avg"].lerp_(g, _complement(beta1, part))
@@ -56,10 +55,10 @@ class Adam(Schedule):
             seen2 = _complement(beta2, steps * heard)
         else:
             # A rank that skips rounds gets their gradients with its neighbours' s, but not in bits.
-            rounds = 1 if exchange.compressed else exchange.rounds
+            rounds = 1 if mixer.compressed else mixer.rounds
             before = max(state["step"] for state in flat.states) + rounds - 1
             steps = flat.count("step", lambda step: step + rounds)
-            self._pool(g, part, exchange, seen=1 - beta2**before)
+            self._pool(g, part, mixer, seen=1 - beta2**before)
             seen2 = _complement(beta2, steps * torch.ones_like(part))
 
         seen1, root2 = _complement(beta1, steps * heard).clamp_min_(tiny), seen2.sqrt_()
@@ -68,15 +67,15 @@ class Adam(Schedule):
         direction = torch.div(flat.rows["exp_avg"], spread, out=work)
         return Term(direction, root2 * (part / seen1), self.lr)
 
-    def _pool(self, g: Tensor, part: Tensor, exchange: Exchange, seen: float) -> None:
+    def _pool(self, g: Tensor, part: Tensor, mixer: Mixer, seen: float) -> None:
         """Mix s, and add the cut gradient to both moments. s / `seen` is the corrected mean."""
         flat, (beta1, beta2) = self.flat, map(float, self.group["betas"])
-        squares, kept = exchange.squares().to(g), part.new_full((), beta2)
+        squares, kept = mixer.squares().to(g), part.new_full((), beta2)
         if seen:
             if self.tally["checked"] is None:
-                flat.put("exp_avg_sq", exchange.mix(MEAN_SQUARES, recycle=True))
+                flat.put("exp_avg_sq", mixer.mix("mean squares", recycle=True))
             else:
-                self._check(exchange.mix(MEAN_SQUARES), part * squares, seen)
+                self._check(mixer.mix("mean squares"), part * squares, seen)
             # The agent's own level lets its gradients in whole if they stay large.
             own = self.tally.get("own squares", squares.new_zeros(())).to(g)
             level = flat.rows["exp_avg_sq"].sum(1, keepdim=True).maximum(own) / seen

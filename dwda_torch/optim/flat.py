@@ -19,6 +19,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..weights.blocks import Block, Quantity
 from .watch import State, Watch
 
 _DENSE = torch.strided
@@ -57,6 +58,9 @@ class Flat:
         self._shaped = self._like_params(self.x)
         self._scratch: tuple[Tensor, list[Tensor]] | None = None
         self._views: dict[str, list[tuple[Tensor, tuple[Tensor, ...]]]] = {}
+
+    def block(self, quantity: Quantity) -> Block:
+        return Block(quantity, self.index)
 
     @property
     def parts(self) -> dict[str, slice]:

@@ -8,23 +8,24 @@ from torch import Tensor
 
 from ..constraints.sets import try_out
 from ..network import Network
+from ..network.checks import check_both_ways
 from ..network.compression import Cargo
 from ..network.finite import Guard
 from ..network.integrals import Integrals
 from ..network.traffic import traffic
 from ..weights import Round, WeightRule
+from ..weights.blocks import Blocks, Quantity
 from . import options
-from .adam import MEAN_SQUARES
-from .exchange import Exchange, block, sent
 from .flat import Flat, sum_dtype
+from .mixer import Mixer, sent
 from .options import Options
-from .schedules import Schedule
+from .schedules import Stepper
 from .start import follow
-from .update import SCHEDULES, update
+from .update import STEPPERS, update
 from .watch import State, Watch
 
 # The quantities of a group that have one column for each entry of its parameters.
-_WIDE = ("gradient", "dual", "centre", MEAN_SQUARES)
+_WIDE: tuple[Quantity, ...] = ("gradient", "dual", "centre", "mean squares")
 
 
 class _Entry(NamedTuple):
@@ -64,35 +65,33 @@ class Groups:
         network = self.network
         entries = self._entries(groups, state)
         round = self._plan(entries, losses, edge_index)
-        schedules = [self._schedule(entry, state) for entry in entries]
-        blocks = self._blocks(schedules)
+        steppers = [self._stepper(entry, state) for entry in entries]
+        blocks = self._blocks(steppers)
         self._guard.silence(round)
         if self._check_rows and not network.remote:
             self._check_rows = self._guard.isolate(round, _positions(blocks))
 
-        note = network.announce(round)
-        network.exchange(round, note, blocks)
-        self.bytes_sent = self.bytes_sent + traffic(round, note, blocks, network.compression)
+        announcement = network.announce(round)
+        network.exchange(round, announcement, blocks)
+        self.bytes_sent = self.bytes_sent + traffic(
+            round, announcement, blocks, network.compression
+        )
         share = self.share = _share(network.rule, round)
         integrals = None
         if any(entry.group["exact"] for entry in entries):
             integrals = Integrals(round, network.rule.symmetric(round, network.heard))
-        for schedule in schedules:
-            flat, idle = schedule.flat, schedule.flat.idle_columns()
-            exchange = Exchange(
-                network, round, flat, integrals if schedule.group["exact"] else None
-            )
-            g = round.flat[block(flat.index, "gradient")]
-            update(schedule, exchange, g, None if share is None else share.unsqueeze(1))
+        for stepper in steppers:
+            flat, idle = stepper.flat, stepper.flat.idle_columns()
+            mixer = Mixer(network, round, flat, integrals if stepper.group["exact"] else None)
+            g = round.flat[flat.block("gradient")]
+            update(stepper, mixer, g, None if share is None else share.unsqueeze(1))
             flat.publish(idle)
-        network.post(lambda: self._blocks(schedules))
-        network.rule.see_iterates(
-            round, {block(e.flat.index, "gradient"): e.flat.x for e in entries}
-        )
+        network.post(lambda: self._blocks(steppers))
+        network.rule.see_iterates(round, {e.flat.block("gradient"): e.flat.x for e in entries})
 
     def initialise(self, groups: list[Options], state: dict[Tensor, State]) -> None:
         """Make the state that a first step would, and run no round."""
-        self._blocks([self._schedule(entry, state) for entry in self._entries(groups, state)])
+        self._blocks([self._stepper(entry, state) for entry in self._entries(groups, state)])
 
     def check(self, group: Options) -> None:
         """Raise if a group's parameters or options do not suit this network."""
@@ -138,39 +137,38 @@ class Groups:
         return entries
 
     def _plan(self, entries: list[_Entry], losses: Any, edge_index: Any) -> Round:
-        names = [block(entry.flat.index, "gradient") for entry in entries]
-        gradients = {name: entry.gradient for name, entry in zip(names, entries, strict=True)}
-        round = self.network.plan(edge_index, gradients, losses)
-        round.parts = {name: entry.flat.parts for name, entry in zip(names, entries, strict=True)}
+        gradients = {entry.flat.block("gradient"): entry.gradient for entry in entries}
+        parts = {entry.flat.block("gradient"): entry.flat.parts for entry in entries}
+        round = self.network.plan(edge_index, gradients, losses, parts=parts)
         if any(entry.group["exact"] for entry in entries):
             _check_exact(self.network)
-            self.network.check_both_ways(round, "exact=True needs links that are up both ways")
+            check_both_ways(*self.network.whole_graph(round), "exact=True", "leave out exact")
         return round
 
-    def _schedule(self, entry: _Entry, state: dict[Tensor, State]) -> Schedule:
+    def _stepper(self, entry: _Entry, state: dict[Tensor, State]) -> Stepper:
         group, flat = entry.group, entry.flat
         tally = self.tallies.setdefault(flat.index, {"peak_lr": 0.0})
         if entry.fresh:
             unedited = self._disband(flat, state)
             members = [flat.places, flat.widths]
             if tally.get("members", members) != members:
-                self.network.forget([block(flat.index, quantity) for quantity in _WIDE])
+                self.network.forget([flat.block(quantity) for quantity in _WIDE])
             # With bits, what travels must be the same in one process as in many.
             apart = self.network.remote or self.network.compression is not None
             follow(flat, [state[p] for p in flat.params], group, tally, unedited, apart)
             tally["members"], self._flats[flat.index], self._check_rows = members, flat, True
-        return SCHEDULES[group["schedule"]](group, tally, flat)
+        return STEPPERS[group["schedule"]](group, tally, flat)
 
-    def _blocks(self, schedules: list[Schedule]) -> dict[str, Tensor]:
+    def _blocks(self, steppers: list[Stepper]) -> Blocks:
         compression = self.network.compression
         blocks = {} if compression is None else Cargo(compression.bits)
-        for schedule in schedules:
-            flat, others = schedule.flat, schedule.prepare()
+        for stepper in steppers:
+            flat, others = stepper.flat, stepper.prepare()
             blocks.update(sent(flat, others))
             if isinstance(blocks, Cargo):
-                blocks.rare.update(block(flat.index, quantity) for quantity in others)
-                if schedule.inertia:
-                    blocks.leads[block(flat.index, "dual")] = flat.buffer("lead")
+                blocks.rare.update(flat.block(quantity) for quantity in others)
+                if stepper.inertia:
+                    blocks.leads[flat.block("dual")] = flat.buffer("lead")
         return blocks
 
     def _disband(self, new: Flat, state: dict[Tensor, State]) -> set[Tensor]:
@@ -221,8 +219,8 @@ def _fits(flat: Flat, params: list[Tensor], group: Options, state: dict[Tensor, 
     )
 
 
-def _positions(blocks: dict[str, Tensor]) -> list[Tensor]:
-    return [rows for name, rows in blocks.items() if not name.endswith("squares")]
+def _positions(blocks: Blocks) -> list[Tensor]:
+    return [rows for name, rows in blocks.items() if not name.holds_squares]
 
 
 def _share(rule: WeightRule, round: Round) -> Tensor | None:

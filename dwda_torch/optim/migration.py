@@ -7,7 +7,6 @@ from torch import Tensor
 
 from . import options
 from .adam import CUT
-from .exchange import block
 from .groups import Groups
 from .options import Options
 from .watch import State
@@ -34,7 +33,7 @@ def from_format_1(
             tallies[index]["members"] = [places, widths]
         for quantity, suffix in (("dual", ""), ("centre", "/centre")):
             parts = {name + suffix: (own, quantity) for name, own in members.items()}
-            _join_held(per_link, block(index, quantity), parts, receivers)
+            _join_held(per_link, f"{index}/{quantity}", parts, receivers)
 
 
 def from_format_2(

@@ -15,12 +15,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .exchange import Exchange, Term, times
+from ..weights.blocks import Quantity
 from .flat import Flat
+from .mixer import Mixer, Term, times
 from .options import Options
 
 
-class Schedule:
+class Stepper:
     """One group's step in one round. This base class is "constant".
 
     Args:
@@ -41,7 +42,7 @@ class Schedule:
         """The share of a step that the next one repeats, whatever its gradient."""
         return float(self.group["momentum"])
 
-    def prepare(self) -> dict[str, Tensor]:
+    def prepare(self) -> dict[Quantity, Tensor]:
         """Make the state that the round needs, and return what is mixed beside the dual."""
         if self.group["momentum"]:
             self.flat.buffer("momentum_buffer")
@@ -50,7 +51,7 @@ class Schedule:
             return self._sum("threshold")
         return {}
 
-    def _sum(self, name: str) -> dict[str, Tensor]:
+    def _sum(self, name: Quantity) -> dict[Quantity, Tensor]:
         """A mixed sum [n, 1] that starts at zero."""
         rows = self.tally.get(name)
         rows = self.flat.x.new_zeros(self.flat.n, 1) if rows is None else rows
@@ -63,7 +64,7 @@ class Schedule:
         passed = rounds if self.discount == 1 else (1 - kept) / (1 - self.discount)
         return self.flat.count("clock", lambda t: kept * t + self.elapsed * passed)
 
-    def increment(self, g: Tensor, share: Tensor | None, exchange: Exchange) -> Term:
+    def increment(self, g: Tensor, share: Tensor | None, mixer: Mixer) -> Term:
         """What the agents add to y for the part `share` [n, 1] of their gradients."""
         if not (momentum := float(self.group["momentum"])):
             return Term(g, share, self.lr)
@@ -91,7 +92,7 @@ class Schedule:
         """Apply what is left of the discount once the iterate is known."""
 
 
-class Sqrt(Schedule):
+class Sqrt(Stepper):
     """The paper's."""
 
     @staticmethod
@@ -99,17 +100,17 @@ class Sqrt(Schedule):
         return -_inverse_root(t)
 
 
-class AdaGrad(Schedule):
+class AdaGrad(Stepper):
     """One sum G for each agent. The dual is a position, so the discount acts on G instead."""
 
-    def prepare(self) -> dict[str, Tensor]:
+    def prepare(self) -> dict[Quantity, Tensor]:
         self.dual_discount = 1.0
         return {**super().prepare(), **self._sum("squares")}
 
-    def increment(self, g: Tensor, share: Tensor | None, exchange: Exchange) -> Term:
-        fresh = Term(exchange.squares(), share, self.elapsed)
-        G = self.tally["squares"] = exchange.add(exchange.mix("squares", self.discount), fresh)
-        rows, scale, lr = super().increment(g, share, exchange)
+    def increment(self, g: Tensor, share: Tensor | None, mixer: Mixer) -> Term:
+        fresh = Term(mixer.squares(), share, self.elapsed)
+        G = self.tally["squares"] = mixer.add(mixer.mix("squares", self.discount), fresh)
+        rows, scale, lr = super().increment(g, share, mixer)
         return Term(rows, times(scale, G.rsqrt().nan_to_num_(0, 0)), lr)
 
     def decay(self, x: Tensor, share: Tensor | None, t: Tensor | float) -> Term:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .flat import Flat
 from .options import Options, form, shrinks
-from .update import SCHEDULES, project
+from .update import STEPPERS, project
 from .watch import State
 
 
@@ -77,7 +77,7 @@ def _iterates(
     iterates, threshold = [], None if threshold is None else threshold.to(like)
     for state in states:
         y, centre = state["dual"].to(like), state.get("centre")
-        scale = SCHEDULES[group["schedule"]].scale(state["clock"])
+        scale = STEPPERS[group["schedule"]].scale(state["clock"])
         centre = None if centre is None else centre.to(like)
         iterates.append(project(None, centre, y, scale, threshold, torch.empty_like(y)))
     if group["constraint"] is not None:

@@ -5,36 +5,36 @@ from torch import Tensor
 
 from ..constraints import Constraint, scaled
 from .adam import Adam
-from .exchange import Exchange
-from .schedules import AdaGrad, Schedule, Sqrt
+from .mixer import Mixer
+from .schedules import AdaGrad, Sqrt, Stepper
 
-SCHEDULES: dict[str, type[Schedule]] = {
+STEPPERS: dict[str, type[Stepper]] = {
     "sqrt": Sqrt,
-    "constant": Schedule,
+    "constant": Stepper,
     "adagrad": AdaGrad,
     "adam": Adam,
 }
 
 
-def update(schedule: Schedule, exchange: Exchange, g: Tensor, share: Tensor | None) -> None:
-    """One round. `exchange.mix` applies the P that the weight rule chose; `share` is its gain."""
-    flat, group = schedule.flat, schedule.group
-    t = schedule.tick(exchange.rounds)
+def update(stepper: Stepper, mixer: Mixer, g: Tensor, share: Tensor | None) -> None:
+    """One round. `mixer.mix` applies the P that the weight rule chose; `share` is its gain."""
+    flat, group = stepper.flat, stepper.group
+    t = stepper.tick(mixer.rounds)
 
     # y_i = sum_j P_ij y_j + k g_i
-    increment = schedule.increment(g, share, exchange)
-    y = exchange.mix_dual(schedule.dual_discount)
-    exchange.add_step(y, increment, schedule.inertia)
+    increment = stepper.increment(g, share, mixer)
+    y = mixer.mix_dual(stepper.dual_discount)
+    mixer.add_step(y, increment, stepper.inertia)
     if group["weight_decay"]:
-        exchange.add(y, schedule.decay(flat.parameters(), share, t))
-    if (threshold := schedule.tally.get("threshold")) is not None:
-        threshold = exchange.mix_exactly("threshold", schedule.dual_discount)
-        schedule.tally["threshold"] = exchange.add(threshold, schedule.penalty(share))
+        mixer.add(y, stepper.decay(flat.parameters(), share, t))
+    if (threshold := stepper.tally.get("threshold")) is not None:
+        threshold = mixer.mix_exactly("threshold", stepper.dual_discount)
+        stepper.tally["threshold"] = mixer.add(threshold, stepper.penalty(share))
 
     # x_i = argmin over X of <y_i, x> + threshold_i |x|_1 + psi(x) / alpha(t), psi centred on c_i
-    c = exchange.mix_centre()
-    x = project(group["constraint"], c, y, schedule.scale(t), threshold, out=flat.x)
-    schedule.forget(y, c, x)
+    c = mixer.mix_centre()
+    x = project(group["constraint"], c, y, stepper.scale(t), threshold, out=flat.x)
+    stepper.forget(y, c, x)
 
     # The running average of x(1), ..., x(t + 1)
     if "average" in flat.rows:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..checkpoint import require_same
 from ..constraints import Constraint, least_squares
-from ..network import Network
+from ..network import Block, Network
 from ..weights import Round
 from .observation import Observation, Seen, split
 from .trace import Trace
@@ -73,8 +73,8 @@ class Sums:
         # What a rule lets in only once it has heard the neighbours is added after the exchange.
         early, width = gain(), state["sums"].size(1)
         rows = torch.cat([self._discount * state["sums"], scaled(early)], dim=1)
-        network.exchange(round, note, {"rows": rows})
-        mixed, late = network.mix(round, "rows"), torch.maximum(gain(), early)
+        network.exchange(round, note, {Block("rows"): rows})
+        mixed, late = network.mix(round, Block("rows")), torch.maximum(gain(), early)
         past, arrived = mixed[:, :width], mixed[:, width:] + scaled(late - early)
         self._absorb(self._moved(past, arrived[:, width:]) + arrived[:, :width], seen, late)
         if trace is not None:
@@ -108,7 +108,7 @@ class Sums:
         active = seen.present & (self._known() | ~seen.taken).all(1)
         # Per reading, so that a sensor is not judged by how many it takes.
         share = active / seen.taken.sum(1).clamp_min(1).to(residual).sqrt()
-        flat = {"residual": residual * share.unsqueeze(1)}
+        flat = {Block("residual"): residual * share.unsqueeze(1)}
         return self._network.plan(edge_index, flat, losses, active)
 
     def _predicted(self) -> Tensor:

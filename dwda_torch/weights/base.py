@@ -11,6 +11,7 @@ from torch import Tensor
 from ..checkpoint import Described
 from ..graphs.links import Links
 from ..graphs.matrix import Matrix, product
+from .blocks import Block, Blocks
 
 
 class WeightRule(Described):
@@ -56,8 +57,12 @@ class WeightRule(Described):
     def check_whole_graph(self, edge_index: Tensor | None, n: int) -> None:
         """Raise unless the rule suits the whole graph. A schedule may not tell its links."""
 
-    def weigh_block(self, round: "Round", name: str, weights: Tensor) -> Tensor:
+    def weigh_block(self, round: "Round", block: Block, weights: Tensor) -> Tensor:
         """The weights for one block of `round.received`, given those of `weigh`."""
+        return weights
+
+    def shown(self, round: "Round", heard: Tensor, weights: Tensor) -> Tensor:
+        """What `mixing_matrix` shows, given the weights of `weigh`."""
         return weights
 
     def symmetric(self, round: "Round", heard: Tensor) -> Tensor:
@@ -68,10 +73,10 @@ class WeightRule(Described):
         """What [n] each agent's sums are stored divided by, after `weigh`. None means one."""
         return None
 
-    def stepped(self, round: "Round", name: str, length: Callable[[], Tensor]) -> None:
+    def stepped(self, round: "Round", block: Block, length: Callable[[], Tensor]) -> None:
         """Hear that each agent has added a step of this length [n] to its row of a block."""
 
-    def see_iterates(self, round: "Round", x: dict[str, Tensor]) -> None:
+    def see_iterates(self, round: "Round", x: Blocks) -> None:
         """See the new iterates, named like `round.flat`. The step is complete, so this may warn."""
 
     def for_own_judge(self) -> "WeightRule | None":
@@ -95,7 +100,7 @@ class Round:
     #: Each agent's loss [n], if the caller gave it.
     losses: Tensor | None
     #: Each agent's gradient: one [n, width] tensor for each parameter group.
-    flat: dict[str, Tensor]
+    flat: Blocks
     #: Which agents have data this round; None if all do. The others' gradients and losses are 0.
     active: Tensor | None
     #: The float type of weights.
@@ -104,26 +109,42 @@ class Round:
     # The rest is for the library's own rules and for the network.
     per_agent: dict[str, Tensor]
     per_link: dict[str, Tensor]
-    #: For each link, the row of a delivered tensor that came over it.
-    source: Tensor
     #: The columns of each named part of a tensor in `flat`, if it has parts.
-    parts: dict[str, dict[str, slice]] = field(default_factory=dict)
-    #: The blocks that were delivered, this process's own rows first.
-    received: Mapping[str, Tensor] = field(default_factory=dict)
-    #: Links heard and sent on, as known before the exchange, if `links` and `up` do not tell.
-    degrees: tuple[Tensor, Tensor] | None = None
-    #: How many rounds the neighbours had run ahead of this process.
-    behind: int = 0
-    #: Links whose two ends may not have used each other's rows of one round; None if all did.
-    unpaired: Tensor | None = None
-    #: What `mixing_matrix` shows, where that is not the result of `weigh`.
-    shown: Tensor | None = None
+    parts: dict[Block, dict[str, slice]]
     #: How many rounds had run before this one.
-    number: int = 0
+    number: int
     #: The graph's number for the first agent of this process.
-    first: int = 0
+    first: int
     #: What a rule carries from one of its methods to the next.
-    memo: dict[str, Any] = field(default_factory=dict)
+    memo: dict[str, Any] = field(init=False, default_factory=dict)
+    #: Links heard and sent on, once `fix_degrees` has said so.
+    degrees: tuple[Tensor, Tensor] | None = field(init=False, default=None)
+
+    # The delivery assigns these three. All else changes only through the methods below.
+    #: The blocks that arrived, this process's own rows first.
+    received: Mapping[Block, Tensor] = field(init=False, default_factory=dict)
+    #: For each link, the row of a delivered tensor that came over it.
+    source: Tensor = field(init=False)
+    #: Links whose two ends may not have used each other's rows of one round; None if all did.
+    unpaired: Tensor | None = field(init=False, default=None)
+
+    def __post_init__(self) -> None:
+        self.source = self.links.sender
+
+    def keep_links(self, kept: Tensor) -> None:
+        """Take down all other links."""
+        self.up = kept if self.up is None else self.up & kept
+
+    def keep_agents(self, kept: Tensor) -> None:
+        """Take all other agents for agents without data."""
+        self.active = kept if self.active is None else self.active & kept
+        self.flat = {block: rows.where(kept.unsqueeze(1), 0) for block, rows in self.flat.items()}
+        self.losses = None if self.losses is None else self.losses.where(kept, 0)
+        vars(self).pop("squares", None)
+
+    def fix_degrees(self, sent: Tensor) -> None:
+        """Say on how many links [n] each agent sends. Links that go down later change no degree."""
+        self.degrees = self.in_degree(), sent
 
     @property
     def sender(self) -> Tensor:
@@ -140,14 +161,14 @@ class Round:
         """Each agent's gradient, in named parts of shape [n, width]: one for each parameter."""
         return {
             part: rows[:, columns]
-            for name, rows in self.flat.items()
-            for part, columns in self.parts.get(name, {name: slice(None)}).items()
+            for block, rows in self.flat.items()
+            for part, columns in self.parts.get(block, {str(block): slice(None)}).items()
         }
 
     @cached_property
-    def squares(self) -> dict[str, Tensor]:
+    def squares(self) -> Blocks:
         """The squared norms [n] of each tensor in `flat`."""
-        return {name: squares(rows).to(self.dtype) for name, rows in self.flat.items()}
+        return {block: squares(rows).to(self.dtype) for block, rows in self.flat.items()}
 
     def agent_state(self, name: str, *shape: int, fill: float = 0.0) -> Tensor:
         """A lasting [n, *shape] tensor, to update in place."""

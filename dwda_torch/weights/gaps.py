@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..graphs.links import Links
 from .base import Round
+from .blocks import Block
 
 #: A longer gap is sketched to this many columns.
 SKETCH = 32
@@ -36,12 +37,12 @@ class SumGaps(NamedTuple):
     relative: Tensor
 
 
-def measure(round: Round, name: str, heading: Tensor, seed: int) -> Gaps:
+def measure(round: Round, block: Block, heading: Tensor, seed: int) -> Gaps:
     """The gaps in a dual or a centre. `heading` is [n, width]."""
     count, width = len(round.links), heading.size(1)
     length, ahead = heading.new_zeros(2, count)
     sketch = heading.new_zeros(count, width if width <= SKETCH else 2 * SKETCH)
-    for columns, theirs, own in _pairs(round, name):
+    for columns, theirs, own in _pairs(round, block):
         gaps = theirs.sub_(own)
         length.hypot_(torch.linalg.vector_norm(gaps, dim=1))
         torch.index_select(heading[:, columns].contiguous(), 0, round.links.receiver, out=own)
@@ -56,9 +57,9 @@ def measure(round: Round, name: str, heading: Tensor, seed: int) -> Gaps:
     )
 
 
-def measure_sums(round: Round, name: str) -> SumGaps:
+def measure_sums(round: Round, block: Block) -> SumGaps:
     length, relative = round.source.new_zeros(2, len(round.links), dtype=round.dtype)
-    for _, theirs, own in _pairs(round, name):
+    for _, theirs, own in _pairs(round, block):
         gaps = theirs - own
         length.hypot_(torch.linalg.vector_norm(gaps, dim=1))
         length.masked_fill_(theirs.amin(1) < 0, torch.nan)
@@ -66,9 +67,9 @@ def measure_sums(round: Round, name: str) -> SumGaps:
     return SumGaps(length, relative)
 
 
-def _pairs(round: Round, name: str) -> Iterator[tuple[slice, Tensor, Tensor]]:
+def _pairs(round: Round, block: Block) -> Iterator[tuple[slice, Tensor, Tensor]]:
     """Each link's received row and its receiver's own, a few columns at a time, to overwrite."""
-    rows = round.received[name]
+    rows = round.received[block]
     step = max(_CHUNK // len(round.links), SKETCH)
     for start in range(0, rows.size(1), step):
         columns = slice(start, start + step)

@@ -35,11 +35,13 @@ class PushSum(WeightRule):
     def announce(self, round: Round) -> Tensor:
         """The mass of each share, and the fraction of the whole that it is."""
         degree = round.out_degree()
-        return torch.stack([round.agent_state("mass", fill=1.0) / degree, 1 / degree], dim=1)
+        return torch.stack([self.mass(round) / degree, 1 / degree], dim=1)
 
     def weigh(self, round: Round, heard: Tensor) -> Tensor:
-        arrived, round.shown = round.incoming(heard).t().contiguous()
-        mass = round.per_agent["mass"]
+        arrived, mass = round.incoming(heard[:, 0]), self.mass(round)
         # An agent that hears nobody gives away ever more of its mass; keep it above underflow.
         mass.copy_(round.links.reduce(arrived, "sum")).clamp_min_(torch.finfo(round.dtype).eps)
         return round.normalise(arrived)
+
+    def shown(self, round: Round, heard: Tensor, weights: Tensor) -> Tensor:
+        return round.incoming(heard[:, 1])

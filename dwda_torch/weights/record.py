@@ -14,6 +14,7 @@ from torch import Tensor
 
 from . import constants
 from .base import Round, squares
+from .blocks import Block, Blocks
 
 # Rounds from one review to the next. It is irrational, so no cycle of links or data keeps in time.
 _PERIOD = 4 + (1 + math.sqrt(5)) / 2
@@ -23,7 +24,7 @@ class Gradients(NamedTuple):
     """One round's."""
 
     #: Each group's, folded.
-    rows: dict[str, Tensor]
+    rows: Blocks
     #: Each agent's squared norm [n] over all of them.
     squares: Tensor
 
@@ -85,7 +86,7 @@ def add(round: Round, newest: Gradients) -> None:
     round.agent_state("power").lerp_(newest.squares, max(constants.RATE, 1 / (round.number + 1)))
 
 
-def add_parameters(round: Round, x: dict[str, Tensor]) -> None:
+def add_parameters(round: Round, x: Blocks) -> None:
     """Before a review's round: keep how far its x lies from the recent reviews' mean."""
     for name, rows in x.items():
         rows = fold(rows).to(round.dtype)
@@ -122,7 +123,7 @@ def review(round: Round, newest: Gradients) -> Record:
     )
 
 
-def _products(round: Round, name: str, g: Tensor, slow: Tensor) -> Tensor:
+def _products(round: Round, name: Block, g: Tensor, slow: Tensor) -> Tensor:
     """Update a group's rows, and return the five inner products [5, n] that a review needs."""
     batch, moved = _rows(round, f"batch/{name}", g), _rows(round, f"moved/{name}", g)
     mean = _rows(round, f"mean/{name}", g).lerp_(batch, slow.unsqueeze(1))

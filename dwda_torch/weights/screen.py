@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .base import Round, WeightRule
+from .blocks import Block
 from .gaps import SKETCH, Gaps, SumGaps, measure, measure_sums, median
 from .metropolis import complete_rows
 
@@ -50,14 +51,14 @@ class Screen(WeightRule):
     def announce(self, round: Round) -> Tensor:
         """The degree, in which a neighbour counts by its weight: the others get what it lost."""
         _warn_of_few_neighbours(round)
-        logs = [v for key, v in round.per_link.items() if key.endswith("/dual/log_weight")]
-        weight = torch.stack(logs).amax(0).exp().to(round.dtype) if logs else 1
+        weights = [_weight(round, block.beside("dual")) for block in round.flat]
+        weight = torch.stack(weights).amax(0) if weights else 1
         degree = 1 + round.links.reduce(round.neighbours() * weight, "sum")
         return round.agent_state("degree").copy_(degree).clone()
 
     def weigh(self, round: Round, heard: Tensor) -> Tensor:
         links = round.links
-        blocks = {name: self._measure(round, name) for name in round.received}
+        blocks = {block: self._measure(round, block) for block in round.received}
         theirs = heard.index_select(0, round.source)
         sound = theirs.isfinite()
         for gaps in blocks.values():
@@ -71,49 +72,53 @@ class Screen(WeightRule):
         # A false degree can only lower the weight of the liar's own link.
         degree = theirs.maximum(links.spread(round.agent_state("degree")))
         least = metropolis = degree.reciprocal_().where(used, 0)
-        standing = {name: _weight(round, _beside(name, "dual")) for name in blocks}
-        for name, gaps in blocks.items():
+        standing = {block: _weight(round, block.beside("dual")) for block in blocks}
+        for block, gaps in blocks.items():
             if isinstance(gaps, SumGaps):
-                weights = metropolis * standing[name] * _clip_sums(round, name, gaps, used, recent)
+                weights = (
+                    metropolis * standing[block] * _clip_sums(round, block, gaps, used, recent)
+                )
             else:
-                weights = metropolis * standing[name].minimum(_weight(round, name))
-                weights *= _clip_and_judge(round, name, gaps, used, recent)
+                weights = metropolis * standing[block].minimum(_weight(round, block))
+                weights *= _clip_and_judge(round, block, gaps, used, recent)
                 least = least.minimum(weights)
-            _state(round, f"{name}/weight").copy_(weights)
+            _state(round, f"{block}/weight").copy_(weights)
         return complete_rows(round, least)
 
-    def weigh_block(self, round: Round, name: str, weights: Tensor) -> Tensor:
-        return complete_rows(round, _state(round, f"{name}/weight"))
+    def weigh_block(self, round: Round, block: Block, weights: Tensor) -> Tensor:
+        return complete_rows(round, _state(round, f"{block}/weight"))
 
-    def stepped(self, round: Round, name: str, length: Callable[[], Tensor]) -> None:
-        round.agent_state(f"{name}/step").copy_(length())
-        round.agent_state(f"{name}/rounds").add_(1)
+    def stepped(self, round: Round, block: Block, length: Callable[[], Tensor]) -> None:
+        round.agent_state(f"{block}/step").copy_(length())
+        round.agent_state(f"{block}/rounds").add_(1)
 
-    def _measure(self, round: Round, name: str) -> Gaps | SumGaps:
-        if name.endswith("squares"):
-            return measure_sums(round, name)
-        return measure(round, name, _heading(round, name), self._seed)
+    def _measure(self, round: Round, block: Block) -> Gaps | SumGaps:
+        if block.holds_squares:
+            return measure_sums(round, block)
+        return measure(round, block, _heading(round, block), self._seed)
 
 
-def _clip_and_judge(round: Round, name: str, gaps: Gaps, used: Tensor, recent: Tensor) -> Tensor:
+def _clip_and_judge(round: Round, block: Block, gaps: Gaps, used: Tensor, recent: Tensor) -> Tensor:
     """The part of each gap in a dual or a centre that is let through. The weights learn from it."""
     links, k = round.links, gaps.sketch.size(1)
     # In few dimensions honest lengths scatter more, as one over the root of their number.
     threshold = 1 + (THRESHOLD - 1) * math.sqrt(SKETCH / k)
     clip = CLIP * threshold
 
-    peers = _in_good_standing(round, name, recent)
+    peers = _in_good_standing(round, block, recent)
 
     def middle(values: Tensor, among: Tensor = peers) -> Tensor:
         return links.spread(median(links, values, among))
 
-    typical, lasting = _typical(round, name, gaps.length, used, recent, _own_step(round, name))
+    typical, lasting = _typical(
+        round, str(block), gaps.length, used, recent, _own_step(round, block)
+    )
     share = _cut(gaps.length, clip * typical)
 
     # Where each neighbour keeps pulling, in typical gaps, beside the others and the agent itself.
     # The last column is the part along the agent's heading.
     fresh = torch.cat([gaps.sketch, gaps.ahead.unsqueeze(1)], 1) * (share / typical).unsqueeze(1)
-    pull = _remember(round, f"pull/{name}", fresh.nan_to_num_(0, 0, 0), used)
+    pull = _remember(round, f"pull/{block}", fresh.nan_to_num_(0, 0, 0), used)
     pull = pull - middle(pull, peers | (links.sender == links.receiver))
     apart, behind = torch.linalg.vector_norm(pull[:, :k], dim=1), -pull[:, k]
     usual, usual_behind = middle(torch.stack([apart, behind.abs()], 1)).unbind(1)
@@ -126,21 +131,21 @@ def _clip_and_judge(round: Round, name: str, gaps: Gaps, used: Tensor, recent: T
     loss *= links.spread(_count(round, recent) >= QUORUM)
 
     # DOA's update, with forgetting: w = w ** (1 - 1 / MEMORY) * BETA ** loss
-    logs = _state(round, f"{name}/log_weight")
+    logs = _state(round, f"{block}/log_weight")
     logs += used * (loss * math.log(BETA) - logs / MEMORY)
     # Cut twice, so that a gross forgery does little in the rounds before its weight has fallen.
     return share * share
 
 
-def _clip_sums(round: Round, name: str, gaps: SumGaps, used: Tensor, recent: Tensor) -> Tensor:
+def _clip_sums(round: Round, block: Block, gaps: SumGaps, used: Tensor, recent: Tensor) -> Tensor:
     """The same for AdaGrad's sum or Adam's second moments. They only set the step's size."""
 
     def share(kind: str, length: Tensor, least: Tensor | float) -> Tensor:
-        typical, _ = _typical(round, f"{name}/{kind}", length, used, recent, least)
+        typical, _ = _typical(round, f"{block}/{kind}", length, used, recent, least)
         return _cut(length, CLIP * THRESHOLD * typical)
 
-    if round.received[name].size(1) == 1:
-        return share("absolute", gaps.length, round.squares[_beside(name, "gradient")])
+    if round.received[block].size(1) == 1:
+        return share("absolute", gaps.length, round.squares[block.beside("gradient")])
     return share("absolute", gaps.length, 0).minimum(share("relative", gaps.relative, 0))
 
 
@@ -157,30 +162,30 @@ def _typical(
     return round.links.spread(median(round.links, lengths, recent).clamp_min(least)), lasting
 
 
-def _own_step(round: Round, name: str) -> Tensor:
+def _own_step(round: Round, block: Block) -> Tensor:
     """How far [n] an agent's own data move its row in a round. So far may a neighbour be, too."""
-    dual = _beside(name, "dual")
+    dual = block.beside("dual")
     step = round.agent_state(f"{dual}/step")
-    if name != dual:  # The centre counts in full, where the dual may count by 1 / sqrt(t).
+    if block != dual:  # The centre counts in full, where the dual may count by 1 / sqrt(t).
         return step / round.agent_state(f"{dual}/rounds").clamp_min(1).sqrt()
     return step
 
 
-def _heading(round: Round, name: str) -> Tensor:
+def _heading(round: Round, block: Block) -> Tensor:
     """The direction [n, width] from the running mean of an agent's rows to the present one.
 
     It has length one, and fades as the agent comes to rest.
     """
-    own = round.received[name][: round.links.n].to(round.dtype)
-    if f"trail/{name}" not in round.per_agent:
-        round.agent_state(f"trail/{name}", own.size(1)).copy_(own)
-    trail = round.agent_state(f"trail/{name}")
+    own = round.received[block][: round.links.n].to(round.dtype)
+    if f"trail/{block}" not in round.per_agent:
+        round.agent_state(f"trail/{block}", own.size(1)).copy_(own)
+    trail = round.agent_state(f"trail/{block}")
     way = own - trail
     length = torch.linalg.vector_norm(way, dim=1, keepdim=True)
     trail.add_(way, alpha=1 / MEMORY)
     if not length.isfinite().all():
         torch.where(length.isfinite(), trail, own, out=trail)
-    least = _own_step(round, name).unsqueeze(1) / THRESHOLD
+    least = _own_step(round, block).unsqueeze(1) / THRESHOLD
     return way.div_(length.maximum(least)).nan_to_num_(0, 0, 0)
 
 
@@ -190,9 +195,9 @@ def _recent(round: Round) -> Tensor:
     return (_state(round, "silence") < MEMORY) & (links.sender != links.receiver)
 
 
-def _in_good_standing(round: Round, name: str, recent: Tensor) -> Tensor:
+def _in_good_standing(round: Round, block: Block, recent: Tensor) -> Tensor:
     """The neighbours to compare with. Suspects would drag the medians their way, and hide."""
-    clear = recent & (_weight(round, name) >= BETA)
+    clear = recent & (_weight(round, block) >= BETA)
     return clear.where(round.links.spread(2 * _count(round, clear) > _count(round, recent)), recent)
 
 
@@ -206,13 +211,8 @@ def _remember(round: Round, name: str, values: Tensor, used: Tensor) -> Tensor:
     return mean.lerp_(values.where(used.view(-1, *[1] * (values.dim() - 1)), mean), 1 / MEMORY)
 
 
-def _beside(name: str, quantity: str) -> str:
-    """The name of another quantity of the same parameter group."""
-    return f"{name.partition('/')[0]}/{quantity}"
-
-
-def _weight(round: Round, name: str) -> Tensor:
-    return _state(round, f"{name}/log_weight").exp()
+def _weight(round: Round, block: Block) -> Tensor:
+    return _state(round, f"{block}/log_weight").exp()
 
 
 def _state(round: Round, name: str, *shape: int) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..checkpoint import spelled
 from . import constants, migration, notices, record, typical
 from .base import Round, WeightRule
+from .blocks import Blocks
 from .metropolis import metropolis_weights
 from .review import review
 from .trusted_links import JudgedByCaller, TrustedLinks
@@ -61,7 +62,7 @@ class Trust(TrustedLinks):
     def gain(self, round: Round) -> Tensor:
         return round.agent_state("share", fill=1.0)
 
-    def see_iterates(self, round: Round, x: dict[str, Tensor]) -> None:
+    def see_iterates(self, round: Round, x: Blocks) -> None:
         if record.is_review(round.number + 1):
             record.add_parameters(round, x)
         for text in round.memo.get("notices", ()):

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from dwda_torch.graphs.links import Links
-from dwda_torch.network import Elsewhere, Network
+from dwda_torch.network import Block, Blocks, Network, NetworkFactory
 from dwda_torch.weights import Round, WeightRule
 from dwda_torch.weights.gaps import SKETCH, draw_bins
 
@@ -140,8 +140,11 @@ def trimmed_mean(own: Tensor, others: Tensor, forgers: Tensor) -> Tensor:
     return total / (1 + kept.sum(1, keepdim=True))
 
 
+DUAL = Block("dual", 0)
+
+
 @dataclass
-class Forged(Elsewhere):
+class Forged(NetworkFactory):
     """A regular graph to give to `DWDA`. A `defence` takes the place of the rule's weights."""
 
     edges: Tensor
@@ -162,15 +165,17 @@ class _ForgedNetwork(Network):
         self._others = self._senders != torch.arange(self.n).unsqueeze(1)
         self._forged = graph.forging[self._senders] & self._others & ~graph.forging.unsqueeze(1)
 
-    def _deliver(self, round: Round, note: Tensor, blocks: dict[str, Tensor]) -> tuple[Tensor, Any]:
+    def _deliver(self, round: Round, note: Tensor, blocks: Blocks) -> tuple[Tensor, Any]:
         """Row n + i is what the forgers tell agent i. They announce the least degree."""
-        graph, rows = self._graph, blocks["0/dual"]
+        graph, rows = self._graph, blocks[DUAL]
         view = View(rows, self._senders, graph.forging, self._before, graph.start)
         lies, self._before = graph.forgery(view).expand_as(rows), view.honest.mean(0)
         round.source = (self.n + self.links.receiver).where(self._forged.view(-1), round.source)
-        return torch.cat([note, torch.ones_like(note)]), {"0/dual": torch.cat([rows, lies])}
+        return torch.cat([note, torch.ones_like(note)]), {DUAL: torch.cat([rows, lies])}
 
-    def mix(self, round: Round, name: str, discount: float = 1.0, recycle: bool = False) -> Tensor:
+    def mix(
+        self, round: Round, name: Block, discount: float = 1.0, recycle: bool = False
+    ) -> Tensor:
         if self._graph.defence is None:
             return super().mix(round, name, discount, recycle)
         rows, sources = round.received[name], round.source[self._others.view(-1)]

@@ -6,8 +6,11 @@ import random
 import pytest
 import torch
 
+from dwda_torch.network import Block
 from dwda_torch.network.compression import Cargo
 from dwda_torch.network.compression.end import End
+
+Y = Block("dual", 0)
 
 
 def talk(seed, loss=0.0, delays=(0, 0), paces=(1, 1), upsets=0.0, rounds=300):
@@ -17,11 +20,11 @@ def talk(seed, loss=0.0, delays=(0, 0), paces=(1, 1), upsets=0.0, rounds=300):
     """
     rng, generator = random.Random(seed), torch.Generator().manual_seed(seed)
     cargo, ends, saved = Cargo(2), [End(), End()], [End(), End()]
-    cargo["y"] = torch.zeros(2, 5)
+    cargo[Y] = torch.zeros(2, 5)
     patient = any(delays) or paces != (1, 1)
     flying, latest, written_for, tags, whole = ([], []), [None, None], {}, set(), []
     for t in range(rounds):
-        cargo["y"] += torch.randn(2, 5, generator=generator)
+        cargo[Y] += torch.randn(2, 5, generator=generator)
         stepping = [i for i in (0, 1) if t % paces[i] == 0]
         for i in stepping:
             if rng.random() < upsets:

@@ -11,7 +11,7 @@ import torch
 from dwda_torch import DOA, DWDA, Metropolis, PushSum, Trust, Uniform, graphs
 from dwda_torch.distributed import Peers
 from dwda_torch.distributed.transport.frames import Kind
-from dwda_torch.network import connect
+from dwda_torch.network import Block, connect
 from tests.distributed.jobs import Job
 
 RING, NEVER, WIDE = graphs.cycle(4), 1000, 2**13 + 1
@@ -89,7 +89,7 @@ def followed_up(rule, place):
     links, sums = graphs.LinkLoss(graph, 0.3), []
     for t in range(4):
         round = network.plan(links(t), {}, None)
-        network.exchange(round, network.announce(round), {"rows": own})
+        network.exchange(round, network.announce(round), {Block("rows"): own})
         table = network.follow_up(round, torch.cat([own**2, own + t], dim=1))
         sums.append(round.mix(network.weights, table))
     assert network.rounds == 4

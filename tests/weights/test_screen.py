@@ -144,7 +144,7 @@ def test_forgers_that_overwrite_their_rows(name, schedule):
 )
 def test_every_field_is_guarded(field, schedule, value):
     def forge(name, rows):
-        if name.endswith(field):
+        if str(name).endswith(field):
             rows.view(N, -1)[:, ::2] = value
             forged.append(name)
         return rows

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 import torch
 from torch import Tensor
 
-from ...network import running_sums
+from ...network import Block, running_sums
 from ...weights import Round, WeightRule
 from ..transport.frames import SLACK, Payload
 from ..transport.world import Patience
@@ -59,19 +59,18 @@ class Exchange:
         self._early.observe(route)
         present = self._synchronizer.present(route.ranks)
         if gone := route.sources - present:
-            alive = ~self._partition.links_from(round.links, gone)
-            round.up = alive if round.up is None else round.up & alive
+            round.keep_links(~self._partition.links_from(round.links, gone))
         self._heard, self._sending = route.sources & present, sending
         self._down = self._synchronizer.neighbours.keys() - present
         self._outgoing = self._listeners(route, present)
         sent = route.out_degree
         for rank in route.outgoing.keys() - self._outgoing.keys():
             sent = sent - route.outgoing[rank].degree
-        round.degrees = round.in_degree(), sent.to(round.source.device, round.dtype)
+        round.fix_degrees(sent.to(round.source.device, round.dtype))
 
     def deliver(
         self, round: Round, note: Tensor, blocks: Blocks
-    ) -> tuple[Tensor, Mapping[str, Tensor]]:
+    ) -> tuple[Tensor, Mapping[Block, Tensor]]:
         """Return the note and the blocks with the neighbours' rows; set `round.source` and `up`."""
 
         def limit(rank: int) -> float:
@@ -162,8 +161,7 @@ class Exchange:
         """Let the agents whose rows are of no use take up others, and return their mask."""
         lost = self._rejoin.take_up(outcome.missed, sound, blocks, donors, len(self._heard))
         if lost is not None:  # Their gradients belong to the rows that are gone.
-            kept = ~lost.to(round.source.device)
-            round.active = kept if round.active is None else round.active & kept
+            round.keep_agents(~lost.to(round.source.device))
         return lost
 
     def _link(self, round: Round, outcome: Outcome, usable: list[Message]) -> None:
@@ -172,6 +170,6 @@ class Exchange:
         round.source, found = self._sources.get(
             links, agents, lambda: locate(self._partition, links, agents)
         )
-        round.up = found if round.up is None else round.up & found
+        round.keep_links(found)
         if ranks := self.pairing.unpaired(outcome.round, self._heard | self._down, usable):
             round.unpaired = self._partition.links_from(links, ranks)

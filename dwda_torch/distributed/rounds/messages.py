@@ -13,10 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...network import Block
 from ...network.compression import Cargo, Packet
 from ..transport.buffers import allocate
 
-Blocks = dict[str, Tensor]
+Blocks = dict[Block, Tensor]
 
 #: From this many bytes on, the rows of a block travel in the bulk.
 BULKY = 2**16

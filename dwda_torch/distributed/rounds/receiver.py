@@ -136,7 +136,7 @@ def sound_rows(blocks: Blocks) -> Tensor | None:
         entries, most = rows.reshape(-1), limit(rows.dtype)
         if entries.dot(entries).item() < most:
             continue
-        if name.endswith("squares"):  # They are squares already, and may be that much larger.
+        if name.holds_squares:  # They are squares already, and may be that much larger.
             good = rows.isfinite().all(1).cpu()
         else:
             good = (torch.linalg.vector_norm(rows, dim=1).square_() < most).cpu()

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...graphs.links import Links
 from ...graphs.pieces import Pieces
+from ...network import Block
 from .messages import Blocks, Message
 from .partition import Partition
 
@@ -15,14 +16,14 @@ from .partition import Partition
 LARGE = 2**15
 
 
-class Rows(Mapping[str, Tensor]):
+class Rows(Mapping[Block, Tensor]):
     """Each block as one table, which is a copy and so is made only if somebody reads it."""
 
     def __init__(self, own: Blocks, messages: list[Message]) -> None:
         self._pieces = {k: [rows, *(m.blocks[k] for m in messages)] for k, rows in own.items()}
         self._tables: Blocks = {}
 
-    def __getitem__(self, name: str) -> Tensor:
+    def __getitem__(self, name: Block) -> Tensor:
         if name not in self._tables:
             self._tables[name] = torch.cat(self._pieces[name])
         return self._tables[name]
@@ -30,13 +31,13 @@ class Rows(Mapping[str, Tensor]):
     def __contains__(self, name: object) -> bool:
         return name in self._pieces
 
-    def __iter__(self) -> Iterator[str]:
+    def __iter__(self) -> Iterator[Block]:
         return iter(self._pieces)
 
     def __len__(self) -> int:
         return len(self._pieces)
 
-    def unjoined(self, name: str) -> Tensor | Pieces:
+    def unjoined(self, name: Block) -> Tensor | Pieces:
         """The block in its pieces where they are faster to mix so, and else as a table."""
         pieces = self._pieces[name]
         large = name not in self._tables and pieces[0].numel() >= LARGE

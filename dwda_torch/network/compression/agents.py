@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ...weights import Round
+from ...weights.blocks import Block
 from ..stamp import Stamp
 from .end import PATIENCE, End
 from .packets import Cargo, Packet
@@ -37,7 +38,7 @@ class Compression:
         self._fresh: set[Key] = set()
         #: The link of each packet that could be read, and for each block a row for each of those.
         self._heard: list[tuple[int, Packet]] = []
-        self._pulls: dict[str, list[Tensor]] = {}
+        self._pulls: dict[Block, list[Tensor]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_drafts": {}, "_stamp": None, "_heard": [], "_pulls": {}}
@@ -108,13 +109,9 @@ class Compression:
             else:
                 lost.append(place)
         if lost:
-            round.degrees = round.in_degree(), round.out_degree()  # As they were announced.
-            up = (
-                torch.ones_like(round.links.keys, dtype=torch.bool)
-                if round.up is None
-                else round.up
-            )
-            round.up = up.index_fill(0, round.links.keys.new_tensor(lost), False)
+            round.fix_degrees(round.out_degree())  # As they were announced.
+            every = torch.ones_like(round.links.keys, dtype=torch.bool)
+            round.keep_links(every.index_fill_(0, round.links.keys.new_tensor(lost), False))
         pulls = {
             name: [self._pull(cargo, name, key, theirs) for _, key, theirs in heard]
             for name in cargo.quantised
@@ -126,7 +123,7 @@ class Compression:
     def mix(
         self,
         round: Round,
-        name: str,
+        name: Block,
         weights: Tensor,
         discount: float,
         product: Callable[..., Tensor],
@@ -175,7 +172,7 @@ class Compression:
             twin.ends = {(i, j): End.from_state_dict(end) for i, j, end in saved["ends"]}
         return twin
 
-    def _pull(self, cargo: Cargo, name: str, key: Key, theirs: Packet) -> Tensor:
+    def _pull(self, cargo: Cargo, name: Block, key: Key, theirs: Packet) -> Tensor:
         """How far the partner's row is from the agent's own."""
         own = self._packets[key]
         if key in self._fresh and own.tag == theirs.tag:

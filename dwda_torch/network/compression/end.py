@@ -20,12 +20,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...weights.blocks import Block
 from .packets import Cargo, Packet
 
 #: After so many packets without a confirmed pair the reference is too far off to be of use.
 PATIENCE = 16
 
-Rows = dict[str, Tensor]
+Rows = dict[Block, Tensor]
 
 
 @dataclass
@@ -92,12 +93,20 @@ class End:
 
     def state_dict(self) -> dict[str, Any]:
         pair = None if self.pair is None else [packet.data for packet in self.pair]
-        return {**vars(self), "pair": pair, "packet": None, "advanced": None}
+        reference = [(*block, row) for block, row in self.reference.items()]
+        return {
+            **vars(self),
+            "reference": reference,
+            "pair": pair,
+            "packet": None,
+            "advanced": None,
+        }
 
     @classmethod
     def from_state_dict(cls, saved: dict[str, Any]) -> "End":
         pair = saved["pair"] and tuple(Packet(data.cpu()) for data in saved["pair"])
-        return cls(**{**saved, "pair": pair})
+        reference = {Block(*block): row for *block, row in saved["reference"]}
+        return cls(**{**saved, "reference": reference, "pair": pair})
 
     def _advanced(self, cargo: Cargo) -> Rows:
         """r + (q_i + q_j) / 2 for the pair, which gives the same bits at both ends."""

@@ -8,6 +8,7 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
+from ...weights.blocks import Block
 from . import quantiser
 
 #: The packet's size and round, the tag of its reference, and that of the last confirmed one.
@@ -18,28 +19,28 @@ _ROUNDS = 127
 _NARROW = 16
 
 
-class Cargo(dict[str, Tensor]):
+class Cargo(dict[Block, Tensor]):
     """A round's blocks [n, width], and how each travels under `bits`."""
 
     def __init__(self, bits: int) -> None:
         super().__init__()
         self.bits = bits
         #: The blocks that change slowly. A packet has only a window of their columns.
-        self.rare: set[str] = set()
+        self.rare: set[Block] = set()
         #: For some of the others: the part of the next step that is known already.
-        self.leads: dict[str, Tensor] = {}
+        self.leads: dict[Block, Tensor] = {}
 
     @property
-    def quantised(self) -> list[str]:
+    def quantised(self) -> list[Block]:
         return [name for name in self if name not in self.rare]
 
-    def ahead(self, name: str, agent: int, origin: Tensor | None, columns: slice) -> Tensor:
+    def ahead(self, name: Block, agent: int, origin: Tensor | None, columns: slice) -> Tensor:
         """Where an agent's row will be when its packet is used, from an origin, as a new tensor."""
         row = self[name][agent, columns]
         row = row.clone() if origin is None else row - origin[columns].to(row)
         return row.add_(self.leads[name][agent, columns]) if name in self.leads else row
 
-    def window(self, name: str, round: int) -> slice:
+    def window(self, name: Block, round: int) -> slice:
         """The columns of a rare block that travel in this round."""
         width = self[name].size(1)
         size = min(width, max(-(-width // _ROUNDS), _NARROW))
@@ -50,7 +51,7 @@ class Cargo(dict[str, Tensor]):
         """All that the meaning of a packet's bytes depends on."""
         return str([self.bits, *((k, v.size(1), v.itemsize) for k, v in self.items())])
 
-    def sections(self, whole: bool) -> Iterator[tuple[str, torch.dtype, int]]:
+    def sections(self, whole: bool) -> Iterator[tuple[Block, torch.dtype, int]]:
         """The block, the type and the length of each vector in a packet."""
         for name, rows in self.items():
             if name in self.rare:
@@ -78,7 +79,7 @@ class Packet:
 
     def __init__(self, data: Tensor) -> None:
         self.data = data
-        self._views: dict[str, list[Tensor]] = {}
+        self._views: dict[Block, list[Tensor]] = {}
         _, self.round, self.tag, self.confirmed = _HEADER.unpack_from(data.numpy().data)
 
     def __reduce__(self) -> tuple[type, tuple[Tensor]]:
@@ -90,7 +91,7 @@ class Packet:
 
     @classmethod
     def of(
-        cls, cargo: Cargo, agent: int, reference: dict[str, Tensor], round: int, *tags: int
+        cls, cargo: Cargo, agent: int, reference: dict[Block, Tensor], round: int, *tags: int
     ) -> "Packet":
         """An agent's rows less a reference, which is empty if the first tag is zero."""
         packet = cls(_with_header(cargo.packet_size(not reference), round, *tags))
@@ -129,7 +130,7 @@ class Packet:
         return zlib.crc32(self.data.numpy().data)
 
     def decode(
-        self, cargo: Cargo, name: str, other: "Packet | None" = None, sign: int = 1
+        self, cargo: Cargo, name: Block, other: "Packet | None" = None, sign: int = 1
     ) -> Tensor:
         """The window of a rare block, or else q as a new tensor, plus sign * q of another packet.
 
@@ -144,7 +145,7 @@ class Packet:
                 terms.append((spacing, packed, factor))
         return quantiser.decode(terms, cargo.bits_of(self.tag == 0), cargo[name])
 
-    def _vectors(self, cargo: Cargo) -> dict[str, list[Tensor]]:
+    def _vectors(self, cargo: Cargo) -> dict[Block, list[Tensor]]:
         if not self._views:
             start = _HEADER.size
             for name, dtype, length in cargo.sections(self.tag == 0):

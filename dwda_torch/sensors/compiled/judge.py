@@ -10,7 +10,7 @@ from torch import Tensor
 from ...checkpoint import require_same
 from ...constraints import Constraint, least_squares
 from ...graphs.links import Links
-from ...network import Network
+from ...network import Block, Network
 from ...weights import Round
 from ...weights.trusted_links import JudgedByCaller
 from ..observation import Observation
@@ -218,8 +218,8 @@ class Judge:
         note = network.announce(round)
         graph = self._graph(round)
         self._call(ANNOUNCE, self._arguments(z, eps, trace, graph), messages)
-        network.exchange(round, note, {"rows": _packed(messages[0])})
-        messages[0] = _unpacked(round.received["rows"], messages[0])
+        network.exchange(round, note, {Block("rows"): _packed(messages[0])})
+        messages[0] = _unpacked(round.received[Block("rows")], messages[0])
         up = graph.up if round.up is None else array(round.up)
         weights = array(network.weights.double())
         graph = graph._replace(source=_index(round.source), up=up, weights=weights)

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..network import Network
 from ..network.integrals import Integrals
 from ..weights import Round
+from ..weights.blocks import Blocks, Quantity
 from .flat import Flat
 
 
@@ -25,20 +26,15 @@ def times(a: Tensor | None, b: Tensor | None) -> Tensor | None:
     return b if a is None else a if b is None else a * b
 
 
-def block(index: int, quantity: str) -> str:
-    """The name under which a group's quantity travels."""
-    return f"{index}/{quantity}"
-
-
-def sent(flat: Flat, others: dict[str, Tensor]) -> dict[str, Tensor]:
+def sent(flat: Flat, others: dict[Quantity, Tensor]) -> Blocks:
     """The blocks that a group sends: its dual, a centre that is not shared, and `others`."""
-    rows = {"dual": flat.rows["dual"], **others}
+    rows: dict[Quantity, Tensor] = {"dual": flat.rows["dual"], **others}
     if "centre" in flat.rows and flat.rows["centre"].size(0) == flat.n:
         rows["centre"] = flat.rows["centre"]
-    return {block(flat.index, quantity): values for quantity, values in rows.items()}
+    return {flat.block(quantity): values for quantity, values in rows.items()}
 
 
-class Exchange:
+class Mixer:
     """Made once the round's messages have arrived."""
 
     def __init__(
@@ -48,18 +44,18 @@ class Exchange:
         mass = network.rule.mass(round)
         self._per_mass = None if mass is None else mass.reciprocal().unsqueeze(1)
         #: More than one for a process that catches up with its neighbours.
-        self.rounds = 1 + round.behind
+        self.rounds = network.rounds - round.number
         self.compressed = network.compression is not None
         #: Whether no agent has ever had a neighbour.
         self.alone = len(round.links) == round.links.n
 
     def squares(self) -> Tensor:
         """The squared norm [n, 1] of each agent's gradient."""
-        return self._round.squares[block(self._flat.index, "gradient")].unsqueeze(1)
+        return self._round.squares[self._flat.block("gradient")].unsqueeze(1)
 
-    def mix(self, quantity: str, discount: float = 1.0, recycle: bool = False) -> Tensor:
+    def mix(self, quantity: Quantity, discount: float = 1.0, recycle: bool = False) -> Tensor:
         """discount * P @ rows, for a quantity that was sent."""
-        return self._network.mix(self._round, block(self._flat.index, quantity), discount, recycle)
+        return self._network.mix(self._round, self._flat.block(quantity), discount, recycle)
 
     def mix_dual(self, discount: float) -> Tensor:
         """Replace y by discount * P y."""
@@ -67,17 +63,19 @@ class Exchange:
         self._flat.put("dual", y)
         return y
 
-    def mix_exactly(self, quantity: str, discount: float, columns: Tensor | None = None) -> Tensor:
+    def mix_exactly(
+        self, quantity: Quantity, discount: float, columns: Tensor | None = None
+    ) -> Tensor:
         """`mix`, and under `exact=True` the links' integrals, which move only in `columns`."""
         push = None
         if self._integrals is not None:
-            push = self._integrals.push(block(self._flat.index, quantity), columns)
+            push = self._integrals.push(self._flat.block(quantity), columns)
         rows = self.mix(quantity, discount, recycle=True)
         return rows if push is None else rows.add_(push)
 
     def mix_centre(self) -> Tensor | None:
         """Replace c by P c, unless all agents share it."""
-        if block(self._flat.index, "centre") in self._round.received:
+        if self._flat.block("centre") in self._round.received:
             self._flat.put("centre", self.mix("centre", recycle=True))
         return self._flat.rows.get("centre")
 
@@ -97,7 +95,7 @@ class Exchange:
         def length() -> Tensor:
             return torch.linalg.vector_norm(self.add(torch.zeros_like(y), step), dim=1)
 
-        self._network.rule.stepped(self._round, block(self._flat.index, "dual"), length)
+        self._network.rule.stepped(self._round, self._flat.block("dual"), length)
         self.add(y, step)
         if self.compressed and inertia:
             rows, scale, factor = step
