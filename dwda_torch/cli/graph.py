@@ -207,9 +207,9 @@ def _draw(edges: Tensor, names: list[str], marked: list[int], args: argparse.Nam
         raise ValueError(f"it would be unreadable above {_PICTURE_NODES} nodes")
     from ..files import atomic_write
     from ..reporting import new_run_folder
-    from ..reporting.graph_figure import graph_figure
+    from ..reporting.network_figure import graph_figure
 
-    figure = graph_figure(edges, len(names), marked=marked, names=names)
+    figure = graph_figure(edges, names, marked)
     path = args.plot or new_run_folder(args.runs, "graph") / "graph.png"
     with atomic_write(path) as temporary:
         figure.savefig(temporary)

@@ -97,11 +97,14 @@ class Dashboard:
         logger = self._logger
 
         def draw() -> None:
+            from ..reporting.faults_axes import FaultPlots
             from ..reporting.faults_figure import FaultsFigure
 
             trust = np.where(np.isnan(rows.values), np.nan, rows.trust[:, owners])
             log = rows.clock, rows.values, rows.expected, trust
-            whole, timeline, panels = FaultsFigure(*log, replay.columns, events).images()
+            whole, timeline, panels = FaultsFigure(
+                FaultPlots(*log, replay.columns), events
+            ).images()
             with atomic_write(self.folder / PICTURE) as temporary:
                 whole.save(temporary, "png")
             if news:

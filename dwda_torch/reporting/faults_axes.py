@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib import dates
@@ -12,11 +12,9 @@ from matplotlib.collections import PolyCollection
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from .labels import Label, lettering
-from .series import line, stretches
-
-if TYPE_CHECKING:
-    from ..sensors.events import Event
+from ..sensors.events import Event
+from .labels import labels
+from .series import stretches, thinned
 
 _COLOURS = {
     "shift": "#d55e00",
@@ -32,6 +30,8 @@ _TRUSTED, _DISTRUSTED = "0.88", "0.35"
 _WIDE, _NARROW = 800, 200
 # The least number of readings shown on each side of an event.
 _CONTEXT = 25
+# The most letters of a name, in the whole figure and on a card.
+_NAME_WIDTH, _CARD_NAME_WIDTH = 26, 12
 # Half the height of a bar, in rows. That of a suspect event is thin.
 _BAR, _THIN_BAR = 0.36, 0.11
 # The kinds that are no fault of the sensor.
@@ -39,21 +39,22 @@ NO_FAULTS = ("differs", "changed")
 
 
 @dataclass
-class Log:
-    """A clock [rows], as datetime64 or numbers; readings, expected readings and trust [rows, n]."""
+class FaultPlots:
+    """Draws a log: a clock [rows], as datetime64 or numbers, and arrays [rows, n] with NaN gaps."""
 
     clock: np.ndarray
     readings: np.ndarray
     expected: np.ndarray
     trust: np.ndarray
-    names: Sequence[Label]
+    names: Sequence[str]
 
     def __post_init__(self) -> None:
+        self.labels = labels(self.names, _NAME_WIDTH)
         self.dated = self.clock.dtype.kind == "M"
         self.times = dates.date2num(self.clock) if self.dated else self.clock.astype(float)
 
     def draw_timeline(
-        self, axes: Axes, sensors: list[int], events: Sequence["Event"], ticks: int
+        self, axes: Axes, sensors: list[int], events: Sequence[Event], on_card: bool
     ) -> list[Artist]:
         """A row for each of `sensors`: when it reported, was distrusted, and had each event.
 
@@ -70,34 +71,35 @@ class Log:
             keys[name] = Patch(color=colour, label="field changed" if name == "changed" else name)
         if any(map(is_suspect, events)):
             keys["suspect"] = Line2D([], [], color=_DISTRUSTED, lw=3, label="thin: suspect")
-        axes.set_yticks(range(len(sensors)), [self.names[sensor].text for sensor in sensors])
+        short = labels(self.names, _CARD_NAME_WIDTH) if on_card else self.labels
+        axes.set_yticks(range(len(sensors)), [short[sensor].text for sensor in sensors])
         for tick, sensor in zip(axes.get_yticklabels(), sensors, strict=True):
-            tick.set(**lettering(self.names[sensor], 9))
+            tick.set(**short[sensor].style(8 if on_card else 9))
         axes.set_ylim(len(sensors) - 0.4, -0.6)
-        self._time_axis(axes, 0, len(self.times) - 1, ticks)
+        self._time_axis(axes, 0, len(self.times) - 1, ticks=4 if on_card else 10)
         axes.tick_params(left=False)
         axes.xaxis.get_offset_text().set_visible(False)
         return list(keys.values())
 
-    def mark(self, timeline: Axes, row: int, event: "Event", text: str) -> None:
+    def mark(self, timeline: Axes, row: int, event: Event, text: str) -> None:
         """Put a badge on an event of the timeline."""
         middle = self.times[[event.start, event.end]].mean()
         badge = {"boxstyle": "circle,pad=0.2", "fc": "white", "ec": _colour(event), "lw": 2}
         timeline.text(middle, row, text, size=7, ha="center", va="center", bbox=badge)
 
-    def draw_readings(self, axes: Axes, sensors: list[int], events: Sequence["Event"]) -> None:
+    def draw_readings(self, axes: Axes, sensors: list[int], events: Sequence[Event]) -> None:
         """The readings of `sensors` in grey, and those of the `events` in their kind's colour."""
         usual = []
         for sensor in sensors:
-            own = line(self.times, self.readings[:, sensor], _WIDE)
-            axes.plot(own.times, own.mean, color="0.6", lw=0.6, **_dots(own.times))
+            times, mean, *_ = thinned(self.times, self.readings[:, sensor], _WIDE)
+            axes.plot(times, mean, color="0.6", lw=0.6, **_dots(times))
             usual.append(self.readings[self.trust[:, sensor] >= 0.5, sensor])
         lines = []
         for event in events:
             rows = slice(event.start, event.end + 1)
             share = max(2, _WIDE * (event.end + 1 - event.start) // len(self.times))
-            own = line(self.times[rows], self.readings[rows, event.sensor], share)
-            lines += axes.plot(own.times, own.mean, color=_colour(event), lw=1, **_dots(own.times))
+            times, mean, *_ = thinned(self.times[rows], self.readings[rows, event.sensor], share)
+            lines += axes.plot(times, mean, color=_colour(event), lw=1, **_dots(times))
         _zoom(axes, np.concatenate(usual))
         title = "The readings"
         title += f" of these {len(sensors)} sensors" * (len(sensors) < len(self.names))
@@ -110,7 +112,7 @@ class Log:
         axes.set_title(title, loc="left", size=10, y=1)
         self._time_axis(axes, 0, len(self.times) - 1, ticks=10)
 
-    def draw_event(self, axes: Axes, event: "Event", letter: str) -> None:
+    def draw_event(self, axes: Axes, event: Event, letter: str) -> None:
         """One sensor's readings against what was expected of it, around an event."""
         own = np.flatnonzero(~np.isnan(self.readings[:, event.sensor]))
         first, last = np.searchsorted(own, [event.start, event.end + 1])
@@ -120,7 +122,7 @@ class Log:
             ("reading", self.readings, _colour(event)),
             ("expected", self.expected, "0.1"),
         ):
-            times, mean, low, high = line(self.times[rows], values[rows, event.sensor], _NARROW)
+            times, mean, low, high = thinned(self.times[rows], values[rows, event.sensor], _NARROW)
             width = 1.6 if name == "reading" else 0.7
             axes.plot(times, mean, color=colour, lw=width, label=name, **_dots(times))
             if name == "reading":
@@ -128,16 +130,16 @@ class Log:
         start, end = self.times[[event.start, event.end]]
         axes.axvspan(start, end, color="0.92", linewidth=2, zorder=0)
         self._time_axis(axes, rows.min(initial=event.start), rows.max(initial=event.end), ticks=5)
-        label = self.names[event.sensor]
+        label = self.labels[event.sensor]
         title = f"{letter}{', suspect' * is_suspect(event)}: {label.text}"
-        axes.set_title(title, loc="left", y=1, pad=20, **lettering(label, 10))
+        axes.set_title(title, loc="left", y=1, pad=20, **label.style(10))
         size = f", size {float(f'{event.size:.3g}'):g}" if np.isfinite(event.size) else ""
         note = f"{event.kind}{size}, {self._when(event)}"
         axes.annotate(note, (0, 1), (0, 6), "axes fraction", "offset points", size=8.5)
         axes.legend(fontsize=7.5, handlelength=1.2, labelspacing=0.2, framealpha=0.7)
 
     def _bars(
-        self, sensors: list[int], events: Sequence["Event"]
+        self, sensors: list[int], events: Sequence[Event]
     ) -> dict[tuple[str, bool], list[tuple[float, float, int]]]:
         """The start, end and row of the timeline's bars, by name and thinness. Fails come last."""
         faults = [kind for kind in _COLOURS if kind not in NO_FAULTS]
@@ -159,7 +161,7 @@ class Log:
                 bars[name, False] += [(a, b, row) for a, b in spans]
         return {key: spans for key, spans in bars.items() if spans}
 
-    def _when(self, event: "Event") -> str:
+    def _when(self, event: Event) -> str:
         start = self.clock[event.start]
         if self.dated:
             text = np.datetime_as_string(start, "s").replace("T", " ").removesuffix(":00")
@@ -184,12 +186,12 @@ class Log:
             axes.locator_params("x", nbins=ticks)
 
 
-def is_suspect(event: "Event") -> bool:
+def is_suspect(event: Event) -> bool:
     """Whether it may be a fault, though its readings were kept."""
     return event.grade == "suspect" and event.kind not in NO_FAULTS
 
 
-def _colour(event: "Event") -> str:
+def _colour(event: Event) -> str:
     return _COLOURS.get(event.kind, _DISTRUSTED)
 
 

@@ -4,7 +4,7 @@ No pyplot is used, so this needs no display and leaves no global state.
 """
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,13 +13,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from PIL import Image
 
-from .faults_axes import NO_FAULTS, Log, is_suspect
-from .labels import labels, lettering
+from ..sensors.events import Event
+from .faults_axes import NO_FAULTS, FaultPlots, is_suspect
 
-if TYPE_CHECKING:
-    from ..sensors.events import Event
-
-_MOST_ROWS, _COLUMNS, _LABEL_WIDTH = 24, 3, 26
+_MOST_ROWS, _CARD_ROWS, _COLUMNS = 24, 7, 3
 # One for each event that gets a panel. Letters, since many sensors are named by numbers.
 _LETTERS = "ABCDEF"
 # How many sound sensors of a large network stand beside the accused.
@@ -31,33 +28,16 @@ _PANEL, _ABOVE, _BELOW, _BESIDE = 1.3, 0.46, 0.38, 0.65
 _DPI = 100
 # TensorBoard shows this many pixels of an image, and makes a larger one illegible.
 _CARD = 380, 214
-_CARD_ROWS, _CARD_LABEL_WIDTH = 7, 12
 
 
 class FaultsFigure:
-    """A timeline of each sensor's faults, the readings, and the worst events from close up.
+    """A timeline of each sensor's faults, the readings, and the worst events from close up."""
 
-    Args:
-        clock: The time of each row, as datetime64 or as numbers.
-        readings: [rows, n], with NaN for gaps.
-        expected: What each sensor should have read, [rows, n].
-        trust: [rows, n].
-    """
-
-    def __init__(
-        self,
-        clock: np.ndarray,
-        readings: np.ndarray,
-        expected: np.ndarray,
-        trust: np.ndarray,
-        names: Sequence[str],
-        events: Sequence["Event"] = (),
-    ) -> None:
-        self._names = names
-        self._log = Log(clock, readings, expected, trust, labels(names, _LABEL_WIDTH))
+    def __init__(self, plots: FaultPlots, events: Sequence[Event]) -> None:
+        self._plots, self._n = plots, len(plots.names)
         self._events = sorted(events, key=lambda event: (_rank(event), -event.severity))
         own = [event for event in self._events if event.kind != "changed"]
-        self._worst, self._sensors = _one_each_first(own), _worst_sensors(self._log, own)
+        self._worst, self._sensors = _one_each_first(own), _worst_sensors(self._plots, own)
         self._panels: dict[str, Axes] = {}
         self.figure = self._whole()
 
@@ -71,7 +51,7 @@ class FaultsFigure:
         return whole, _pixels(self._small_timeline()), cards
 
     def _whole(self) -> Figure:
-        log, sensors, worst = self._log, self._sensors, self._worst
+        plots, sensors, worst = self._plots, self._sensors, self._worst
         heights = [_ROW * max(len(sensors), 3), _OVERVIEW, *[_PANEL] * -(-len(worst) // _COLUMNS)]
         above = [0.85, 0.45, 1.15, 0.95][: len(heights)]
         total = sum(heights) + sum(above) + 0.55
@@ -82,40 +62,36 @@ class FaultsFigure:
             box = left / _WIDTH, bottoms[row] / total, width / _WIDTH, heights[row] / total
             return figure.add_axes(box)
 
-        shown = f"; {len(sensors)} are shown, the worst first" * (len(sensors) < len(self._names))
+        shown = f"; {len(sensors)} are shown, the worst first" * (len(sensors) < self._n)
         figure.suptitle(self._headline() + shown, y=1 - 0.15 / total, fontsize=14)
         timeline, overview = (axes(row, _LEFT, _WIDTH - _LEFT - _RIGHT) for row in (0, 1))
-        keys = log.draw_timeline(timeline, sensors, self._events, ticks=10)
+        keys = plots.draw_timeline(timeline, sensors, self._events, on_card=False)
         keys.append(Patch(facecolor="white", edgecolor="0.7", label="no reading"))
         timeline.legend(
             handles=keys, ncols=len(keys), loc="lower left", bbox_to_anchor=(0, 1), **_key_style(9)
         )
         timeline.tick_params(labelbottom=False)
-        log.draw_readings(overview, sensors, worst)
+        plots.draw_readings(overview, sensors, worst)
         pitch = (_WIDTH - _RIGHT) / _COLUMNS
         for place, (letter, event) in enumerate(zip(_LETTERS, worst, strict=False)):
-            log.mark(timeline, sensors.index(event.sensor), event, letter)
+            plots.mark(timeline, sensors.index(event.sensor), event, letter)
             row, column = divmod(place, _COLUMNS)
             width = _CARD[0] / _DPI - _BESIDE - 0.2
             self._panels[letter] = axes(2 + row, _RIGHT + column * pitch + _BESIDE, width)
-            log.draw_event(self._panels[letter], event, letter)
+            plots.draw_event(self._panels[letter], event, letter)
         return figure
 
     def _small_timeline(self) -> Figure:
         figure = Figure(figsize=(_CARD[0] / _DPI, _CARD[1] / _DPI), dpi=_DPI, facecolor="white")
         figure.suptitle(self._headline(), y=0.99, fontsize=10)
         axes, sensors = figure.add_axes((0.25, 0.11, 0.72, 0.62)), self._sensors[:_CARD_ROWS]
-        keys = self._log.draw_timeline(axes, sensors, self._events, ticks=4)
+        keys = self._plots.draw_timeline(axes, sensors, self._events, on_card=True)
         keys = [key for key in keys if key.get_label() != "trusted"]
         figure.legend(
             handles=keys, ncols=5, loc="upper center", bbox_to_anchor=(0.5, 0.91), **_key_style(7.5)
         )
-        short = labels(self._names, _CARD_LABEL_WIDTH)
-        axes.set_yticks(range(len(sensors)), [short[sensor].text for sensor in sensors])
-        for tick, sensor in zip(axes.get_yticklabels(), sensors, strict=True):
-            tick.set(**lettering(short[sensor], 8))
         for letter, event in zip(_LETTERS, self._worst, strict=False):
-            self._log.mark(axes, sensors.index(event.sensor), event, letter)
+            self._plots.mark(axes, sensors.index(event.sensor), event, letter)
         return figure
 
     def _headline(self) -> str:
@@ -123,7 +99,7 @@ class FaultsFigure:
         suspect = {event.sensor for event in self._events if is_suspect(event)} - failed
         found = f"Faults in {len(failed):,} of" if failed else "No fault found in"
         doubts = f"; {len(suspect):,}{' more' * bool(failed)} suspect" * bool(suspect)
-        return f"{found} {len(self._names):,} sensor{'s' * (len(self._names) != 1)}{doubts}"
+        return f"{found} {self._n:,} sensor{'s' * (self._n != 1)}{doubts}"
 
 
 def _pixels(figure: Figure) -> Image.Image:
@@ -136,12 +112,12 @@ def _key_style(size: float) -> dict[str, Any]:
     return {"frameon": False, "fontsize": size, "handletextpad": 0.5, **spacing}
 
 
-def _rank(event: "Event") -> int:
+def _rank(event: Event) -> int:
     """Fails come first, then suspects, then the rest."""
     return 2 if event.kind in NO_FAULTS else int(is_suspect(event))
 
 
-def _one_each_first(events: Sequence["Event"]) -> list["Event"]:
+def _one_each_first(events: Sequence[Event]) -> list[Event]:
     """The events that get a panel, in their order. One sensor's many do not hide another's."""
     firsts = {event.sensor: place for place, event in reversed(list(enumerate(events)))}
     places = sorted(
@@ -151,9 +127,9 @@ def _one_each_first(events: Sequence["Event"]) -> list["Event"]:
     return [events[place] for place in sorted(places[: len(_LETTERS)])]
 
 
-def _worst_sensors(log: Log, events: Sequence["Event"]) -> list[int]:
+def _worst_sensors(plots: FaultPlots, events: Sequence[Event]) -> list[int]:
     """The rows of the timeline: sensors with events, the worst first, and then the others."""
-    distrusted = ((log.trust < 0.5) & ~np.isnan(log.readings)).sum(0)
+    distrusted = ((plots.trust < 0.5) & ~np.isnan(plots.readings)).sum(0)
     order = [event.sensor for event in (*_one_each_first(events), *events)]
     order += np.argsort(-distrusted, kind="stable")[: np.count_nonzero(distrusted)].tolist()
     accused, n = list(dict.fromkeys(order)), len(distrusted)

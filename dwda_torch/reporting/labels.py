@@ -7,6 +7,9 @@ from collections.abc import Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
+from matplotlib import font_manager
+from matplotlib.ft2font import FT2Font
+
 # A word with the separators after it. Each character of a script without spaces is a word.
 _WORD = re.compile(r"(?:\d+|[A-Z]*[a-z]+|[A-Z]+|[^\W\d_\u2e80-\uffff]+|.)[\W_]*")
 _CUT = ".."
@@ -17,6 +20,15 @@ class Label(NamedTuple):
 
     text: str
     font: str | None
+
+    @property
+    def width(self) -> int:
+        return _width(self.text)
+
+    def style(self, size: float) -> dict[str, Any]:
+        """The arguments with which matplotlib draws the text as it is."""
+        font = font_manager.FontProperties(fname=self.font, size=size)
+        return {"fontproperties": font, "parse_math": False, "usetex": False}
 
 
 def labels(names: Sequence[str], width: int) -> list[Label]:
@@ -38,14 +50,6 @@ def labels(names: Sequence[str], width: int) -> list[Label]:
         plain = drawable and alike[text] == 1 and not re.match(r"#\d|$", text)
         result.append(Label(text if plain else f"#{place} {text}".strip(), font))
     return result
-
-
-def lettering(label: Label, size: float) -> dict[str, Any]:
-    """The arguments with which matplotlib draws a label as it is."""
-    from matplotlib.font_manager import FontProperties
-
-    font = FontProperties(fname=label.font, size=size)
-    return {"fontproperties": font, "parse_math": False, "usetex": False}
 
 
 def _one_line(name: str) -> str:
@@ -76,7 +80,6 @@ def _font_for(text: str) -> str | None:
 @cache
 def _installed() -> list[str]:
     """Matplotlib's own font, then the system's: its cached list may predate a font."""
-    from matplotlib import font_manager
 
     def styled(path: str) -> tuple[bool, str]:
         return bool(re.search("bold|italic|oblique|light|thin|black", path, re.IGNORECASE)), path
@@ -89,8 +92,6 @@ def _installed() -> list[str]:
 
 @cache
 def _characters(path: str) -> frozenset[int]:
-    from matplotlib.ft2font import FT2Font
-
     try:
         font = FT2Font(path)
     except (OSError, RuntimeError):

@@ -2,14 +2,9 @@
 
 from __future__ import annotations
 
-import io
-import itertools
 import os
 import re
-import time
-from collections.abc import Mapping, Sequence
-from os import PathLike
-from pathlib import Path
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -18,13 +13,9 @@ from torch import Tensor
 
 from ..sensors import Estimator
 from ..weights.constants import UNUSUAL
-from .weights_image import weights_image
-from .writer import Time, Writer
+from .writer import Time, Writer, new_run_folder
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-    from PIL.Image import Image
-
     # These load PyG, which takes longer than the rest of `dwda estimate` on a small log.
     from ..analysis import ComparatorRegret, Regret
     from ..distributed.gauge import Gauge
@@ -51,27 +42,10 @@ _DESCRIPTIONS = {
     "or to itself. A link near 0 is ignored.",
     "trust": "Each agent's trust, from 0 to 1. Below one half it counts as distrusted.",
     "network": "The graph at the last logged step, with its link weights and each agent's trust.",
-    "settings": "The settings of this run.",
 }
 
 
-def new_run_folder(root: str | PathLike[str], name: str) -> Path:
-    """Create `root`/`name`-date-time, which is never an earlier run's folder."""
-    if _is_url(root):
-        raise ValueError(f"Expected a local folder for the runs (got the URL {root}); give a path")
-    Path(root).mkdir(parents=True, exist_ok=True)
-    stem = f"{name}-{time.strftime('%Y%m%d-%H%M%S')}"
-    for attempt in itertools.count(1):
-        folder = Path(root, stem if attempt == 1 else f"{stem}-{attempt}")
-        try:
-            folder.mkdir()
-        except FileExistsError:
-            continue
-        break
-    return folder
-
-
-class Logger:
+class Logger(Writer):
     """Writes curves, histograms, pictures and settings. It sees all agents, as no agent does.
 
     Use it in a `with` block, or call `close`. Closing draws the network as it was last logged.
@@ -86,7 +60,7 @@ class Logger:
 
     def __init__(
         self,
-        folder: str | PathLike[str] | None = None,
+        folder: str | os.PathLike[str] | None = None,
         *,
         resume_at: int | None = None,
         names: Sequence[str] | None = None,
@@ -96,9 +70,7 @@ class Logger:
             folder = new_run_folder("runs", "run" if rank is None else f"run-rank{rank}")
         elif rank is not None and not re.search(rf"rank\W?_?0*{rank}\W*$", os.fspath(folder)):
             folder = f"{os.fspath(folder).rstrip('/')}/rank{rank}"
-        #: A `Path`, or the URL as it was given.
-        self.folder: Any = os.fspath(folder) if _is_url(folder) else Path(folder)
-        self._writer = Writer(str(self.folder), resume_at)
+        super().__init__(folder, resume_at)
         self._names = names
         self._last: tuple[int, Time, Tensor, Tensor] | None = None
         self._gauge: Gauge | None = None
@@ -152,53 +124,14 @@ class Logger:
             curves["regret/average"] = regret.of_average[chosen].mean()
         curves["distrusted"] = (trust < 0.5).sum()
         if not isinstance(learner, Estimator):
-            curves["traffic"] = torch.tensor(learner.bytes_sent / len(trust) / 1e6)
+            curves["traffic/MB sent"] = torch.tensor(learner.bytes_sent / len(trust) / 1e6)
             curves |= self._suspicion(learner.suspicion, network.first)
         self.scalars(step, curves, time=time)
         if network.has_matrix:
             matrix = learner.mixing_matrix()
-            self._writer.shares({"weights": matrix.values()}, step, time)
+            self._histogram("weights", matrix.values(), step, time)
             self._last = step, time, matrix, trust
-        self._writer.shares({"trust": trust}, step, time)
-
-    def scalars(self, step: int, values: Mapping[str, Any], *, time: Time = None) -> None:
-        """Add a point to each named curve.
-
-        Args:
-            time: When the data was taken, for TensorBoard's "Wall" axis: a `datetime64` on the
-                local clock, or Unix seconds. By default now.
-        """
-        self._writer.scalars(values, step, time)
-
-    def figure(self, tag: str, figure: Figure, step: int = 0) -> bytes:
-        """Add a matplotlib figure, and return it as a PNG."""
-        png = io.BytesIO()
-        figure.savefig(png, format="png", dpi="figure")
-        self._writer.image(tag, png.getvalue(), step, None)
-        return png.getvalue()
-
-    def image(self, tag: str, image: Image, step: int = 0, *, time: Time = None) -> None:
-        """Add a Pillow image."""
-        png = io.BytesIO()
-        image.save(png, "png")
-        self._writer.image(tag, png.getvalue(), step, time)
-
-    def describe(self, descriptions: Mapping[str, str]) -> None:
-        """Explain charts before they start, in Markdown, by their tag or its part before a "/"."""
-        self._writer.descriptions.update(descriptions)
-
-    def settings(self, settings: Mapping[str, Any]) -> None:
-        """Record the run's settings."""
-        self.text("settings", "\n".join(f"{name}: {value}" for name, value in settings.items()))
-
-    def text(self, tag: str, text: str) -> None:
-        """Add plain text."""
-        # TensorBoard renders Markdown and HTML, except in an indented block.
-        self._writer.text(tag, "\n".join(f"    {line}" for line in text.splitlines()))
-
-    def flush(self) -> None:
-        """Write what is queued now, and not within the next five seconds."""
-        self._writer.flush()
+        self._histogram("trust", trust, step, time)
 
     def close(self) -> None:
         """Draw the network and finish the file."""
@@ -206,12 +139,21 @@ class Logger:
         try:
             self._distances()
             if last is not None:
-                step, time, matrix, trust = last
-                if matrix.size(0) == matrix.size(1):  # One process of several knows only its rows.
-                    image = weights_image(matrix, trust, self._names)
-                    self.image("network", image, step, time=time)
+                self._draw_network(*last)
         finally:
-            self._writer.close()
+            super().close()
+
+    def __enter__(self) -> Logger:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _draw_network(self, step: int, time: Time, matrix: Tensor, trust: Tensor) -> None:
+        if matrix.size(0) == matrix.size(1):  # One process of several knows only its rows.
+            from .network_figure import weights_figure  # matplotlib is slow to import.
+
+            self.figure("network", weights_figure(matrix, trust, self._names), step, time=time)
 
     def _suspicion(self, suspicion: Tensor, first: int) -> dict[str, Tensor]:
         """The largest, and a curve for each of the first few agents that have stood out."""
@@ -220,12 +162,6 @@ class Logger:
         shown = [agent for agent in self._suspects if agent < len(suspicion)]
         own = {f"suspicion/agent {first + agent}": suspicion[agent] for agent in shown}
         return {"suspicion/largest": suspicion.max(), **own}
-
-    def __enter__(self) -> Logger:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     def _neighbours(self, step: int, gauge: Gauge, vector: Tensor, time: Time) -> None:
         self._distances()
@@ -248,10 +184,6 @@ def _rank() -> int | None:
         return dist.get_rank() if dist.get_world_size() > 1 else None
     rank = os.environ.get("RANK", "")
     return int(rank) if rank.isdecimal() and os.environ.get("WORLD_SIZE", "1") != "1" else None
-
-
-def _is_url(folder: str | PathLike[str]) -> bool:
-    return "://" in os.fspath(folder)
 
 
 def _vectors(learner: DWDA | Estimator, n: int) -> Tensor:

@@ -1,29 +1,21 @@
 """One sensor's readings, with gaps and of any length, as something that a plot can show."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 # A pause is a gap if it is this many times longer than nine in ten of the sensor's pauses.
 _GAP = 5
 
 
-class Line(NamedTuple):
-    """Points to join, with NaN at gaps. Each has the mean and range of one or more readings."""
+def thinned(times: np.ndarray, values: np.ndarray, most: int) -> list[np.ndarray]:
+    """The finite `values` as about `most` points to join: their times, means, lows and highs.
 
-    times: np.ndarray
-    mean: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-
-
-def line(times: np.ndarray, values: np.ndarray, most: int) -> Line:
-    """The finite `values` in about `most` points. A sensor that reports rarely is still joined."""
+    All four are NaN at a gap. A sensor that reports rarely is still joined.
+    """
     own = np.isfinite(values)
     times, values = times[own], values[own].clip(-1e100, 1e100)
     if not len(times):
-        return Line(times, values, values, values)
-    resumed = after_gaps(times, most)
+        return [times, values, values, values]
+    resumed = _after_gaps(times, most)
     starts = np.union1d(np.arange(0, len(times), -(-len(times) // most)), resumed)
     counts = np.diff(starts, append=len(times))
     parts = (
@@ -32,10 +24,10 @@ def line(times: np.ndarray, values: np.ndarray, most: int) -> Line:
         np.minimum.reduceat(values, starts),
         np.maximum.reduceat(values, starts),
     )
-    return Line(*(np.insert(part, np.searchsorted(starts, resumed), np.nan) for part in parts))
+    return [np.insert(part, np.searchsorted(starts, resumed), np.nan) for part in parts]
 
 
-def after_gaps(times: np.ndarray, resolution: int) -> np.ndarray:
+def _after_gaps(times: np.ndarray, resolution: int) -> np.ndarray:
     """The indices of the `times` that end a gap wide enough to see among `resolution` points."""
     pauses = np.diff(times)
     if not len(pauses):
@@ -48,6 +40,6 @@ def stretches(times: np.ndarray, holds: np.ndarray, resolution: int) -> np.ndarr
     """The first and last time [k, 2] of each stretch without a gap in which `holds` is true."""
     first = holds & np.diff(holds, prepend=False)
     last = holds & np.diff(holds, append=False)
-    resumed = after_gaps(times, resolution)
+    resumed = _after_gaps(times, resolution)
     first[resumed], last[resumed - 1] = holds[resumed], holds[resumed - 1]
     return np.stack([times[first], times[last]], axis=1)

@@ -5,13 +5,14 @@ import numpy as np
 import pytest
 import torch
 from matplotlib import dates
+from PIL import Image
 
 from dwda_torch.reporting import labels as labelling
+from dwda_torch.reporting.faults_axes import FaultPlots
 from dwda_torch.reporting.faults_figure import FaultsFigure
-from dwda_torch.reporting.graph_figure import graph_figure
 from dwda_torch.reporting.labels import labels
-from dwda_torch.reporting.series import line, stretches
-from dwda_torch.reporting.weights_image import weights_image
+from dwda_torch.reporting.network_figure import graph_figure, weights_figure
+from dwda_torch.reporting.series import stretches, thinned
 from dwda_torch.sensors.events import Event
 
 # A missing glyph is a warning.
@@ -35,7 +36,7 @@ def test_names_stay_short_apart_and_drawable(fonts, monkeypatch):
     assert max(map(len, texts)) <= 24
     assert "1_room_2" in texts[5]
     assert texts[12] == "#13 Süd"
-    graph_figure(torch.tensor([[0], [1]]), len(NAMES), names=NAMES).savefig(io.BytesIO())
+    graph_figure(torch.tensor([[0], [1]]), NAMES).savefig(io.BytesIO())
 
 
 def test_a_name_that_some_font_has_is_left_as_it_is():
@@ -47,11 +48,11 @@ def test_thinning_keeps_the_extremes_and_breaks_only_at_gaps():
     values = np.zeros(30_000)
     values[1::3] = values[2::3] = values[10_000:12_000] = np.nan
     values[21] = 7
-    thin = line(np.arange(30_000.0), values, 100)
-    assert len(thin.times) < 110
-    assert np.nanmax(thin.high) == 7
-    (gap,) = np.flatnonzero(np.isnan(thin.mean))
-    assert thin.times[gap - 1] < 10_000 and thin.times[gap + 1] >= 12_000
+    times, mean, _, high = thinned(np.arange(30_000.0), values, 100)
+    assert len(times) < 110
+    assert np.nanmax(high) == 7
+    (gap,) = np.flatnonzero(np.isnan(mean))
+    assert times[gap - 1] < 10_000 and times[gap + 1] >= 12_000
 
 
 def test_stretches_end_at_a_gap():
@@ -63,7 +64,9 @@ def test_stretches_end_at_a_gap():
 def drawn(z, events=(), clock=None):
     clock = np.arange(len(z)) if clock is None else clock
     names = [f"sensor {k}" for k in range(z.shape[1])]
-    figure = FaultsFigure(clock, z, np.full_like(z, 0.5), np.ones_like(z), names, events).figure
+    figure = FaultsFigure(
+        FaultPlots(clock, z, np.full_like(z, 0.5), np.ones_like(z), names), events
+    ).figure
     figure.draw_without_rendering()
     return figure
 
@@ -118,9 +121,8 @@ def test_a_card_holds_its_panel_with_all_its_words():
     z = np.random.default_rng(0).normal(-1000, 1, size=(500, 6))
     clock = np.datetime64("2024-03-20") + np.arange(500) * np.timedelta64(1, "h")
     events = [Event(k, 70, 90, "frozen", -0.00123, "suspect") for k in range(6)]
-    faults = FaultsFigure(
-        clock, z, z, np.ones_like(z), [f"{k} north campus, floor 3 lab" for k in range(6)], events
-    )
+    names = [f"{k} north campus, floor 3 lab" for k in range(6)]
+    faults = FaultsFigure(FaultPlots(clock, z, z, np.ones_like(z), names), events)
     whole, timeline, cards = faults.images()
     assert {card.size for card in (timeline, *cards.values())} == {(380, 214)}
     top = round(whole.height - faults.figure.axes[2].get_tightbbox().y1) - 5
@@ -146,5 +148,19 @@ def test_odd_logs_are_drawn(column):
 def test_the_half_link_at_an_agent_shows_the_weight_that_it_gives():
     # Agent 0, at the top, listens to agent 1, which all but ignores it.
     matrix = torch.tensor([[0.1, 0.9], [0.05, 0.95]]).to_sparse()
-    ink = 255 - np.array(weights_image(matrix, torch.ones(2)).convert("L"), dtype=float)
-    assert ink[300].sum() > 5 * ink[420].sum() > 0
+    weights_figure(matrix, torch.ones(2)).savefig(png := io.BytesIO())
+    ink = 255 - np.array(Image.open(png).convert("L"), dtype=float)[:, :640]
+    assert ink[270].sum() > 5 * ink[370].sum() > 0
+
+
+@pytest.mark.parametrize("n", [12, 50])
+def test_the_names_in_a_network_cover_neither_each_other_nor_the_edge(n):
+    names = [f"north campus room {k}" for k in range(n)]
+    trust = torch.arange(n, 0, -1) / n
+    figure = weights_figure(torch.full((n, n), 1 / n).to_sparse(), trust, names)
+    figure.draw_without_rendering()
+    texts = figure.axes[0].texts
+    boxes = [text.get_window_extent() for text in texts]
+    assert len(texts) >= 10 and texts[0].get_text() == names[-1]
+    assert not any(a.overlaps(b) for a, b in combinations(boxes, 2))
+    assert all(figure.bbox.contains(*corner) for box in boxes for corner in box.corners())

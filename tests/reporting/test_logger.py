@@ -24,7 +24,7 @@ def test_a_users_loop_reads_back(tmp_path, n):
     assert {point.step for point in points.values()} == {7}
     expected = {"disagreement": 1, "error": 2**0.5, "loss": 3, "distrusted": 0}
     expected["suspicion/largest"] = 1
-    expected["traffic"] = 4e-6 * min(n - 1, 2)  # One float32 to each neighbour.
+    expected["traffic/MB sent"] = 4e-6 * min(n - 1, 2)  # One float32 to each neighbour.
     assert {tag: point.value for tag, point in points.items()} == pytest.approx(expected)
     assert events.Histograms("weights")[0].histogram_value.sum == pytest.approx(n)
     picture = Image.open(io.BytesIO(events.Images("network")[0].encoded_image_string))
