@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import torch
 from torch.optim import SGD, Adam, AdamW, Optimizer
 from torch.optim.lr_scheduler import ConstantLR
 
@@ -10,7 +9,7 @@ from ..distributed import Peers
 from ..optim import DWDA
 
 _SCHEDULES = {Adam: "adam", AdamW: "adam", SGD: "constant"}
-_SHARED = ("lr", "betas", "eps", "momentum", "nesterov", "maximize")
+_SHARED = ("lr", "betas", "eps", "momentum", "nesterov", "maximize", "weight_decay")
 _UNSUPPORTED = ("amsgrad", "dampening", "differentiable")
 _OWN_DWDA = "or build DWDA(parameters, peers) yourself, on the strategy's or trainer's `peers`"
 
@@ -28,19 +27,19 @@ def convert(optimizer: Optimizer, peers: Peers, options: dict[str, Any]) -> None
         return
     _check(optimizer, options)
     shared = {key: value for key, value in optimizer.defaults.items() if key in _SHARED}
-    groups = [_group(group, isinstance(optimizer, AdamW)) for group in optimizer.param_groups]
+    coupled = not optimizer.defaults.get("decoupled_weight_decay", type(optimizer) is AdamW)
+    groups = [{"coupled": coupled, **_group(group)} for group in optimizer.param_groups]
     schedule = _SCHEDULES[type(optimizer)]
     new = DWDA(groups, peers, **{**shared, "schedule": schedule, "average": False, **options})
+    new.defaults["coupled"] = coupled  # For the groups that are added later.
     hooks = {name: value for name, value in vars(optimizer).items() if name.endswith("_hooks")}
     scheduled = "step" in vars(optimizer)
-    optimizer.__class__, optimizer.__dict__ = (
-        DWDA,
-        {**vars(new), **hooks, "_converted_with": options},
-    )
+    optimizer.__class__ = DWDA
+    optimizer.__dict__ = {**vars(new), **hooks, "_converted_with": options}
     if scheduled:  # A scheduler wraps `step` to see it called. This one does nothing else.
         ConstantLR(optimizer, factor=1.0, total_iters=0)
-    if any(group["l2"] for group in groups):
-        optimizer.register_step_pre_hook(_add_l2)
+    optimizer.register_step_pre_hook(_decay_through_gradient)
+    optimizer.register_step_post_hook(_show_decay)
 
 
 def _check(optimizer: Optimizer, options: dict[str, Any]) -> None:
@@ -59,25 +58,32 @@ def _check(optimizer: Optimizer, options: dict[str, Any]) -> None:
         raise ValueError(f"This {name} has state, which DWDA cannot take over; build a new one")
 
 
-def _group(group: dict[str, Any], decoupled: bool) -> dict[str, Any]:
-    """Schedulers' own keys are kept. SGD and Adam decay through the gradient, and DWDA does not."""
-    kept = {key: value for key, value in group.items() if key != "decoupled_weight_decay"}
-    decay = "weight_decay" if group.get("decoupled_weight_decay", decoupled) else "l2"
-    return {**kept, "weight_decay": 0.0, "l2": 0.0, decay: group["weight_decay"]}
+def _group(group: dict[str, Any]) -> dict[str, Any]:
+    """With all its keys, as schedulers keep theirs there, but for one that DWDA would warn of."""
+    group = dict(group)
+    if "decoupled_weight_decay" in group:
+        group["coupled"] = not group.pop("decoupled_weight_decay")
+    return group
 
 
-def _add_l2(optimizer: Optimizer, args: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
-    """Under Lightning the gradients do not exist yet: the closure computes them."""
+def _decay_through_gradient(optimizer: Optimizer, args: Any, keywords: dict[str, Any]) -> Any:
+    """As SGD and Adam do. DWDA's own decay is decoupled, so it is hidden for the step."""
     closure = args[1] if len(args) > 1 else keywords.get("closure")
 
-    def with_l2() -> Any:
+    def with_l2() -> Any:  # Under Lightning the gradients do not exist before the closure has run.
         loss = None if closure is None else closure()
-        with torch.no_grad():
-            for group in optimizer.param_groups:
-                l2 = group.get("l2", 0) * (-1 if group["maximize"] else 1)
+        for group in optimizer.param_groups:
+            if group.get("coupled") and (l2 := group.get("l2", group["weight_decay"])):
+                group.update(l2=l2, weight_decay=0.0)
                 for param in group["params"]:
-                    if l2 and param.grad is not None:
-                        param.grad.add_(param, alpha=l2)
+                    if param.grad is not None:
+                        param.grad.add_(param.detach(), alpha=-l2 if group["maximize"] else l2)
         return loss
 
     return args[:1], {**keywords, "closure": with_l2}
+
+
+def _show_decay(optimizer: Optimizer, *_: Any) -> None:
+    for group in optimizer.param_groups:
+        if "l2" in group:
+            group["weight_decay"] = group.pop("l2")

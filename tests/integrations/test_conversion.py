@@ -49,6 +49,25 @@ def test_it_takes_the_same_steps_under_a_scheduler_made_before(make, closures):
     assert run(make, True, closures) == pytest.approx(run(make, False, closures), abs=1e-5)
 
 
+@pytest.mark.parametrize("make", OPTIMIZERS)
+def test_groups_that_are_added_later_decay_as_they_would_have(make):
+    ends = []
+    for converted in (True, False):
+        net = network(0)
+        opt = make(net[1].parameters(), lr=0.01)
+        if converted:
+            convert(opt, Peers(graphs.cycle(1)), {})
+        opt.add_param_group({"params": net[3].weight})
+        opt.add_param_group({"params": net[3].bias, "weight_decay": 0.5})
+        for _ in range(10):
+            opt.zero_grad()
+            loss_of(net, slice(None)).backward()
+            opt.step()
+        assert [group["weight_decay"] for group in opt.param_groups] == [0.1, 0.1, 0.5]
+        ends.append(flat(net))
+    assert ends[0] == pytest.approx(ends[1], abs=1e-5)
+
+
 def test_a_skipped_first_step_of_a_warm_up_runs_one_round():
     opt, peers = AdamW(network(0).parameters()), Peers(graphs.cycle(1))
     convert(opt, peers, {})
