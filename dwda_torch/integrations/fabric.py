@@ -1,5 +1,6 @@
 """What `GossipStrategy` is under Fabric."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from types import SimpleNamespace
 from typing import Any
@@ -19,6 +20,7 @@ class OnFabric(DDPStrategy):
     def __init__(self, gossip: Gossip, **keywords: Any) -> None:
         super().__init__(**keywords)
         self._gossip = gossip
+        # DDP's own would refuse a bare module in fabric.no_backward_sync.
         self._backward_sync_control: Any = SimpleNamespace(no_backward_sync=_nothing_to_skip)
 
     @property
@@ -45,6 +47,10 @@ class OnFabric(DDPStrategy):
         with never_skipped(optimizer):
             return super().optimizer_step(optimizer, *args, **keywords)
 
+    def barrier(self, *args: Any, **keywords: Any) -> None:
+        self._gossip.wait()
+        super().barrier(*args, **keywords)
+
     def teardown(self) -> None:
         self._gossip.close()
         super().teardown()
@@ -52,25 +58,25 @@ class OnFabric(DDPStrategy):
     def save_checkpoint(
         self, path: Any, state: dict[str, Any], storage_options: Any = None, filter: Any = None
     ) -> None:
-        path, own = (
-            self.broadcast(path),
-            self._convert_stateful_objects_in_state(state, filter or {}),
-        )
-        shared = {key: own[key] for key in own if not isinstance(state[key], Optimizer)}
+        self._gossip.wait()
+        path = self.broadcast(path)  # It may hold a metric, which differs between ranks.
+        own = {key: _saved(value, (filter or {}).get(key)) for key, value in state.items()}
+        shared = {
+            key: self._gossip.averaged(own[key]) if isinstance(value, Module) else own[key]
+            for key, value in state.items()
+            if not _is_optimizer(value)
+        }
         file = rank_file(path, self.global_rank)
         if len(shared) < len(own):
             self.checkpoint_io.save_checkpoint(own, file, storage_options)
         else:  # That of an older checkpoint would be loaded in place of this one.
             self.checkpoint_io.remove_checkpoint(file)
-        for key in shared:
-            if isinstance(state[key], Module):
-                shared[key] = self._gossip.averaged(own[key])
         super().save_checkpoint(path, shared, storage_options)
 
     def load_checkpoint(self, path: Any, state: Any = None, *args: Any, **keywords: Any) -> Any:
         """This rank's own file to resume, and the mean model for a state without an optimizer."""
         own = rank_file(path, self.global_rank)
-        if isinstance(state, dict) and any(isinstance(each, Optimizer) for each in state.values()):
+        if isinstance(state, dict) and any(map(_is_optimizer, state.values())):
             if not exists(own):
                 raise cannot_resume(own)
             path = own
@@ -81,3 +87,16 @@ class OnFabric(DDPStrategy):
 
 def _nothing_to_skip(module: Module, enabled: bool) -> AbstractContextManager[None]:
     return nullcontext()
+
+
+def _saved(value: Any, keep: Callable[[str, Any], bool] | None) -> Any:
+    """What `fabric.save` stores of an object, given its filter."""
+    plain = value.state_dict() if hasattr(value, "load_state_dict") else value
+    if keep is None or not isinstance(plain, dict):
+        return plain
+    return {name: entry for name, entry in plain.items() if keep(name, entry)}
+
+
+def _is_optimizer(value: Any) -> bool:
+    """The object, or its state dict."""
+    return isinstance(value, Optimizer) or (isinstance(value, dict) and "param_groups" in value)

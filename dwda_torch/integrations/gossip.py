@@ -2,23 +2,27 @@
 
 import inspect
 import os
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from copy import copy
 from datetime import timedelta
 from typing import Any
 
+import torch
 import torch.distributed as dist
 from fsspec.core import url_to_fs
 from torch import Tensor
 from torch.optim import Optimizer
 
+from .._text import listing
 from ..distributed import Peers
 from ..graphs import OnePartner
 from ..optim import DWDA
 from .conversion import convert
 
 _OPTIONS = inspect.signature(DWDA).parameters.keys() - {"params", "graph"}
+_EVEN_OUT = "give them as many batches, as with RandomSampler(data, num_samples=...)"
 
 
 class Gossip:
@@ -61,6 +65,35 @@ class Gossip:
         mean.update({k: v.to("cpu", copy=True) for k, v in state.items() if isinstance(v, Tensor)})
         self._peers.average([value for value in mean.values() if isinstance(value, Tensor)])
         return mean
+
+    def compare_lengths(self, steps: float, batches: float) -> None:
+        """A trainer would hang: one rank waits for a round, and another at the trainer's barrier.
+
+        Args:
+            steps: This rank's number of steps in all; infinite or negative if it is unknown.
+            batches: Likewise, its number of batches in an epoch.
+        """
+        ranks = self.peers._partition.total
+        lengths = torch.zeros(2, ranks, dtype=torch.float64, device="cpu")
+        lengths[0, self.peers.rank], lengths[1, self.peers.rank] = steps * ranks, batches * ranks
+        self.peers.average(lengths)
+        all_steps, all_batches = ([f"{each:.0f}" for each in row] for row in lengths.tolist())
+        if len(set(all_steps)) > 1:
+            raise ValueError(
+                f"Expected all ranks to take as many steps (got {listing(all_steps)}); {_EVEN_OUT}"
+            )
+        if len(set(all_batches)) > 1:
+            warnings.warn(
+                f"The ranks' epochs have {listing(all_batches)} batches. The job will hang if it "
+                f"validates or saves at the end of one; {_EVEN_OUT}",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+
+    def wait(self) -> None:
+        """For the ranks that still step. Unlike a plain barrier, this answers their rounds."""
+        if self._peers is not None:
+            self._peers.average([])
 
     def close(self) -> None:
         peers, self._peers = self._peers, None

@@ -1,17 +1,22 @@
 """Lightning's `Trainer` on `Peers`."""
 
 from contextlib import suppress
+from inspect import signature
 from typing import Any
 
 import lightning.fabric.strategies
 from lightning.pytorch import Trainer
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.trainer.states import TrainerFn
+from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
 from ..distributed import Peers
 from .fabric import OnFabric
 from .gossip import Gossip, cannot_resume, exists, never_skipped, rank_file
+
+# DDPStrategy keeps any other keyword for the wrapper, which is never built and so cannot object.
+_KEYWORDS = {*signature(DDPStrategy).parameters, *signature(DistributedDataParallel).parameters}
 
 
 class GossipStrategy(DDPStrategy):
@@ -28,6 +33,8 @@ class GossipStrategy(DDPStrategy):
 
     def __init__(self, graph: Any = None, **keywords: Any) -> None:
         self._gossip = Gossip(graph, keywords)
+        if unknown := sorted(keywords.keys() - _KEYWORDS):
+            raise TypeError(f"Expected options of DWDA or DDPStrategy (got {', '.join(unknown)})")
         super().__init__(**keywords)
         self._keywords = keywords
 
@@ -45,6 +52,12 @@ class GossipStrategy(DDPStrategy):
             self._gossip.convert(optimizer)
         if trainer.ckpt_path is None:
             self.peers.broadcast(trainer.lightning_module)
+
+    def on_train_start(self) -> None:
+        assert self.lightning_module is not None
+        trainer = self.lightning_module.trainer
+        batches = trainer.num_training_batches
+        self._gossip.compare_lengths(trainer.estimated_stepping_batches, batches)
 
     def optimizer_step(self, optimizer: Optimizer, *args: Any, **keywords: Any) -> Any:
         with never_skipped(optimizer):

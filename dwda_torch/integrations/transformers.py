@@ -10,6 +10,7 @@ from accelerate.optimizer import AcceleratedOptimizer
 from torch import Tensor
 from transformers import Trainer, TrainerCallback
 from transformers.trainer import OPTIMIZER_NAME
+from transformers.trainer_utils import get_last_checkpoint, has_length
 
 from ..distributed import Peers
 from ..optim import DWDA
@@ -30,6 +31,8 @@ class GossipTrainer(Trainer):
 
     def __init__(self, *args: Any, graph: Any = None, **keywords: Any) -> None:
         self._gossip = Gossip(graph, keywords)
+        #: What this rank has saved, from the call of `train` until training begins.
+        self._resumed: dict[str, Any] = {}
         super().__init__(*args, **keywords)
         if self.is_deepspeed_enabled or self.is_fsdp_enabled:
             raise ValueError("Every rank needs a whole model; leave out deepspeed and fsdp")
@@ -42,7 +45,7 @@ class GossipTrainer(Trainer):
         # Each rank's loss is its own mean, and no step waits for all ranks to count their tokens.
         self.args.average_tokens_across_devices = False
         # First, so that other callbacks see the common start and the final mean.
-        self.callback_handler.callbacks.insert(0, _Hooks(self._gossip))
+        self.callback_handler.callbacks.insert(0, _Hooks(self))
 
     @property
     def peers(self) -> Peers:
@@ -54,10 +57,19 @@ class GossipTrainer(Trainer):
         unwrapped = partial(self.accelerator.prepare_model, evaluation_mode=True)
         self.accelerator.prepare_model = unwrapped
 
+    def train(self, resume_from_checkpoint: Any = None, *args: Any, **keywords: Any) -> Any:
+        checkpoint = resume_from_checkpoint
+        if checkpoint is True:
+            checkpoint = get_last_checkpoint(self.args.output_dir)
+        self._resumed = self._read_own(checkpoint) if checkpoint else {}
+        return super().train(checkpoint or resume_from_checkpoint, *args, **keywords)
+
     def create_optimizer(self, *args: Any, **keywords: Any) -> Any:
         optimizer = super().create_optimizer(*args, **keywords)
         if not isinstance(optimizer, AcceleratedOptimizer):  # As it is when `train` runs again.
             self._gossip.convert(optimizer)
+            # A resuming Trainer gives every rank the state of rank 0.
+            optimizer.register_load_state_dict_pre_hook(lambda *_: self._resumed.get("optimizer"))
         return optimizer
 
     def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:
@@ -76,22 +88,33 @@ class GossipTrainer(Trainer):
         finally:
             self.model.load_state_dict(own, strict=False)
 
-    def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
-        """`Trainer` has no public hook for this, and would give every rank the state of rank 0."""
-        if checkpoint is None:
-            return
-        if not os.path.exists(file := self._own_file(checkpoint)):
-            if os.path.exists(os.path.join(checkpoint, OPTIMIZER_NAME)):
-                raise cannot_resume(file)
-            return  # It was saved with save_only_model.
-        saved = torch.load(file, map_location="cpu", weights_only=True)
+    def _begin(self) -> None:
+        optimizer = self.optimizer.optimizer
+        if not isinstance(optimizer, DWDA):
+            raise TypeError(
+                f"This {type(optimizer).__name__} does not gossip, so each rank would train alone; "
+                "in create_optimizer, set self.optimizer and return super().create_optimizer()"
+            )
+        self._gossip.convert(optimizer)  # For its checks, if a subclass has built the DWDA.
+        loader = self.callback_handler.train_dataloader
+        self._gossip.compare_lengths(
+            self.state.max_steps, len(loader) if has_length(loader) else -1
+        )
+        saved, self._resumed = self._resumed, {}
         for name, part in self._resumable().items():
             if name in saved:  # A run without fp16 has saved no scaler.
                 part.load_state_dict(saved[name])
-        self.model.load_state_dict(saved["model"], strict=False)
+        if saved:
+            self.model.load_state_dict(saved["model"], strict=False)
+        elif self.state.global_step == 0:
+            self.peers.broadcast(self.model)
 
-    def _load_scaler(self, checkpoint: str | None) -> None:
-        """This rank's came with its optimizer, and `Trainer` would replace it by that of rank 0."""
+    def _read_own(self, checkpoint: str) -> dict[str, Any]:
+        if os.path.exists(file := self._own_file(checkpoint)):
+            return torch.load(file, map_location="cpu", weights_only=True)
+        if os.path.exists(os.path.join(checkpoint, OPTIMIZER_NAME)):
+            raise cannot_resume(file)
+        return {}  # It was saved with save_only_model.
 
     def _own_file(self, checkpoint: str) -> str:
         return rank_file(os.path.join(checkpoint, "gossip"), self.args.process_index)
@@ -109,23 +132,15 @@ class GossipTrainer(Trainer):
 
 
 class _Hooks(TrainerCallback):
-    def __init__(self, gossip: Gossip) -> None:
-        self._gossip = gossip
+    def __init__(self, trainer: GossipTrainer) -> None:
+        self._trainer = trainer
 
-    def on_train_begin(self, args: Any, state: Any, control: Any, **keywords: Any) -> None:
-        optimizer = keywords["optimizer"].optimizer
-        if not isinstance(optimizer, DWDA):
-            raise TypeError(
-                f"This {type(optimizer).__name__} does not gossip, so each rank would train alone; "
-                "in create_optimizer, set self.optimizer and return super().create_optimizer()"
-            )
-        self._gossip.convert(optimizer)  # For its checks, if a subclass has built the DWDA.
-        if state.global_step == 0:
-            self._gossip.peers.broadcast(keywords["model"])
+    def on_train_begin(self, *args: Any, **keywords: Any) -> None:
+        self._trainer._begin()
 
-    def on_optimizer_step(self, args: Any, state: Any, control: Any, **keywords: Any) -> None:
+    def on_optimizer_step(self, *args: Any, **keywords: Any) -> None:
         if (wrapper := keywords["optimizer"]).step_was_skipped:
             mix_without_gradient(wrapper.optimizer)
 
-    def on_train_end(self, args: Any, state: Any, control: Any, **keywords: Any) -> None:
-        self._gossip.peers.average(keywords["model"])
+    def on_train_end(self, *args: Any, **keywords: Any) -> None:
+        self._trainer.peers.average(keywords["model"])

@@ -1,5 +1,6 @@
 """`GossipStrategy` under `Trainer` and under `Fabric`, on two real ranks that are seeded apart."""
 
+import warnings
 from contextlib import nullcontext
 
 import pytest
@@ -46,7 +47,7 @@ class Task(lightning.LightningModule):
         return [opt], [{"scheduler": ExponentialLR(opt, 0.9), "interval": "step"}]
 
 
-def fit(task, options, saver=None, resume=None, plugins=None):
+def fit(task, options, saver=None, resume=None, data=None, **settings):
     trainer = lightning.Trainer(
         strategy=GossipStrategy(**options),
         accelerator="cpu",
@@ -55,13 +56,13 @@ def fit(task, options, saver=None, resume=None, plugins=None):
         accumulate_grad_batches=ACCUMULATE,
         gradient_clip_val=CLIP,
         callbacks=saver,
-        plugins=plugins,
         enable_checkpointing=saver is not None,
         logger=False,
         enable_progress_bar=False,
         enable_model_summary=False,
+        **settings,
     )
-    trainer.fit(task, loader(), ckpt_path=resume)
+    trainer.fit(task, data or loader(), ckpt_path=resume)
     return task
 
 
@@ -72,6 +73,12 @@ def under_trainer(folder, rank):
     resumed = fit(Task(rank + 2, ADAM[1]), ADAM[0], resume=folder / "epoch=0.ckpt")
     with pytest.raises(FileNotFoundError, match="load only its weights"):
         fit(Task(rank, ADAM[1]), ADAM[0], resume=folder / "epoch=0.ckpt.rank0")
+
+    uneven = {"data": DataLoader(range(16 + 8 * rank), 4), "use_distributed_sampler": False}
+    with pytest.raises(ValueError, match=r"as many steps \(got 6, 9\)"):
+        fit(Task(rank, ADAM[1]), {}, **uneven)
+    with pytest.warns(RuntimeWarning, match="epochs have 4, 6 batches"):
+        fit(Task(rank, ADAM[1]), {}, max_steps=4, **uneven)
 
     halved, rounds = Task(rank, ADAM[1]), []
     halved.on_train_end = lambda: rounds.append(halved.trainer.strategy.peers.rounds)
@@ -140,7 +147,32 @@ def without_optimizer(file, rank):
     fabric.strategy.teardown()
 
 
+def uneven_epochs(file, rank):
+    """Rank 0 is at Fabric's barrier, and then in `save`, while rank 1 still needs its rounds."""
+    fabric = lightning.Fabric(strategy=GossipStrategy(), accelerator="cpu", devices=2)
+    fabric.launch()
+    net = reference.network(rank)
+    net, opt = fabric.setup(net, ADAM[1](net.parameters()))
+    last_layer = {"net": lambda name, _: name.startswith("3.")}
+    for end in (
+        fabric.barrier,
+        lambda: fabric.save(file, {"net": net, "opt": opt.state_dict()}, last_layer),
+    ):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*its own data alone")
+            for _ in range(2 + 3 * rank):
+                opt.zero_grad()
+                fabric.backward(loss_of(net, slice(rank, None, 2)))
+                opt.step()
+        end()
+    saved = fabric.load(file)
+    assert flat(saved["net"]) == flat(net.module[3])
+    opt.load_state_dict(saved["opt"])
+    fabric.strategy.teardown()
+
+
 def under_fabric(folder, rank):
+    uneven_epochs(folder / "uneven.pt", rank)
     plain = loop(rank, SGD, folder / "plain.pt")
     without_optimizer(folder / "plain.pt", rank)
     whole = loop(rank, ADAM, folder / "whole.pt")
@@ -194,6 +226,12 @@ def test_all_files_of_the_newest_checkpoint_share_its_name(ran):
 
 def test_a_rank_whose_scaler_skips_a_step_still_runs_the_round(ran):
     assert [each["overflow"] for each in ran["under_trainer"]] == [(4, 6), (2, 6)]
+
+
+def test_a_misspelt_option_is_refused():
+    GossipStrategy(bits=2, find_unused_parameters=True, process_group_backend="gloo")
+    with pytest.raises(TypeError, match=r"got bit\)"):
+        GossipStrategy(bit=2)
 
 
 def test_a_module_may_build_its_own_dwda(ran):

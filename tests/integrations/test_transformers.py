@@ -70,6 +70,11 @@ def under_trainer(folder, rank):
     with pytest.raises(ValueError, match="one agent for each of the 2 ranks"):
         trainer_of(task, rows, folder / "large", {"graph": graphs.cycle(3)})[0].train()
 
+    uneven, _ = trainer_of(task, rows, folder / "uneven", {})
+    uneven.args.max_steps += rank
+    with pytest.raises(ValueError, match=r"as many steps \(got 6, 7\)"):
+        uneven.train()
+
     alone, _ = trainer_of(task, rows, folder / "alone", {})
     alone.optimizer = torch.optim.SGD(task.parameters())
     alone.create_optimizer = lambda: alone.optimizer
