@@ -12,7 +12,7 @@ from torch.nn.functional import cross_entropy
 from ..common import splits
 from .data import digits
 
-CONTEXT, WIDTH, HEADS, LAYERS = 32, 48, 4, 2
+CONTEXT, HEADS, LAYERS = 32, 4, 2
 
 
 class Task:
@@ -35,23 +35,24 @@ class Task:
 class Transformer(nn.Module):
     """Predicts each next byte. The output is [batch * positions, 256]."""
 
-    def __init__(self) -> None:
+    def __init__(self, width: int) -> None:
         super().__init__()
-        self.bytes, self.places = nn.Embedding(256, WIDTH), nn.Embedding(CONTEXT, WIDTH)
-        self.blocks = nn.Sequential(*(_Block() for _ in range(LAYERS)), nn.LayerNorm(WIDTH))
-        self.head = nn.Linear(WIDTH, 256)
+        self.bytes, self.places = nn.Embedding(256, width), nn.Embedding(CONTEXT, width)
+        blocks = (_Block(width) for _ in range(LAYERS))
+        self.blocks = nn.Sequential(*blocks, nn.LayerNorm(width))
+        self.head = nn.Linear(width, 256)
 
     def forward(self, text: Tensor) -> Tensor:
         return self.head(self.blocks(self.bytes(text) + self.places.weight)).flatten(0, 1)
 
 
 class _Block(nn.Module):
-    def __init__(self) -> None:
+    def __init__(self, width: int) -> None:
         super().__init__()
-        self.split = nn.Sequential(nn.LayerNorm(WIDTH), nn.Linear(WIDTH, 3 * WIDTH))
-        self.join = nn.Linear(WIDTH, WIDTH)
-        wide = nn.Linear(WIDTH, 2 * WIDTH), nn.GELU(), nn.Linear(2 * WIDTH, WIDTH)
-        self.mlp = nn.Sequential(nn.LayerNorm(WIDTH), *wide)
+        self.split = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, 3 * width))
+        self.join = nn.Linear(width, width)
+        wide = nn.Linear(width, 2 * width), nn.GELU(), nn.Linear(2 * width, width)
+        self.mlp = nn.Sequential(nn.LayerNorm(width), *wide)
 
     def forward(self, x: Tensor) -> Tensor:
         q, k, v = self.split(x).unflatten(2, (3, HEADS, -1)).permute(2, 0, 3, 1, 4)
@@ -66,10 +67,11 @@ class Text(Task):
 
     Args:
         apart: Whether each agent has files of its own, rather than all drawing from all.
+        width: The transformer's. 48 gives 64,000 parameters, and 96 gives 202,000.
     """
 
-    def __init__(self, n: int, apart: bool) -> None:
-        self.n = n
+    def __init__(self, n: int, apart: bool, width: int = 48) -> None:
+        self.n, self._width = n, width
         self._text, held = _library()
         last = len(self._text) - CONTEXT - 1
         self._span = last // n if apart else last
@@ -77,7 +79,7 @@ class Text(Task):
         self._held = _windows(held, torch.linspace(0, len(held) - CONTEXT - 1, 512).long())
 
     def model(self) -> nn.Module:
-        return Transformer()
+        return Transformer(self._width)
 
     def batch(self, size: int) -> tuple[Tensor, Tensor]:
         starts = self._starts + torch.randint(self._span, (len(self._starts), size))

@@ -87,7 +87,11 @@ STUDIES: dict[str, tuple[str, int, tuple[float, ...], dict[str, Run]]] = {
 def main(argv: Sequence[str] | None = None) -> Experiment:
     parser = options(__doc__, rounds=400)
     parser.add_argument("--only", choices=STUDIES, help="run one study")
+    parser.add_argument("--runs", nargs="+", metavar="NAME", help="only these rows of its table")
+    parser.add_argument("--lr", type=float, nargs="+", help="the grid, in place of the study's")
     args = parser.parse_args(argv)
+    if unknown := set(args.runs or ()).difference(*(runs for *_, runs in STUDIES.values())):
+        parser.error(f"no study has a run named {min(unknown)!r}")
     args.seeds = args.seeds or (1 if args.quick else 3)
     with Experiment("training", args, columns=2) as experiment:
         rounds = POINTS if args.quick else experiment.rounds
@@ -95,10 +99,13 @@ def main(argv: Sequence[str] | None = None) -> Experiment:
             if args.only not in (None, short):
                 continue
             panel, (first, *later) = experiment.panel(short, y=score, log="y"), experiment.seeds
+            lrs = args.lr or (grid[:1] if args.quick else grid)
             for name, run in runs.items():
+                if name not in (args.runs or runs):
+                    continue
                 tried = {
                     lr: train(run, lr, first, batch, rounds)
-                    for lr in experiment.progress(grid[:1] if args.quick else grid, name)
+                    for lr in experiment.progress(lrs, name)
                 }
                 lr = min(tried, key=lambda lr: tried[lr][-1])
                 curves = np.array([tried[lr], *(train(run, lr, s, batch, rounds) for s in later)])
