@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .postcards import Postcards, Topic
 from .rounds.synchronizer import Synchronizer
-from .transport.neighbour import State
+from .transport.neighbour import Presence
 
 #: A distance between sketches is off by about 1 / sqrt(2 * _BINS) of itself.
 _BINS = 256
@@ -22,7 +22,9 @@ class Gauge:
 
     def down(self) -> set[int]:
         return {
-            r for r, other in self._synchronizer.neighbours.items() if other.state is State.DOWN
+            r
+            for r, other in self._synchronizer.neighbours.items()
+            if other.presence is Presence.DOWN
         }
 
     def post(self, step: int, vector: Tensor) -> None:

@@ -19,7 +19,7 @@ from .collectives.values import Target, Values
 from .remote import RemoteNetwork, described
 from .rounds.partition import Partition
 from .rounds.synchronizer import Synchronizer
-from .transport.neighbour import Neighbour, State
+from .transport.neighbour import Neighbour, Presence
 from .transport.rendezvous import Rendezvous
 from .transport.world import Patience, World
 
@@ -96,7 +96,9 @@ class Peers(NetworkFactory):
     def down(self) -> list[int]:
         """The neighbouring ranks that were dead or silent at the last round."""
         used = [network.synchronizer for network in self._networks] or self._synchronizers
-        return sorted({other.rank for other in _neighbours(used) if other.state is State.DOWN})
+        return sorted(
+            {other.rank for other in _neighbours(used) if other.presence is Presence.DOWN}
+        )
 
     @property
     def bytes_sent(self) -> int:
@@ -174,7 +176,7 @@ class Peers(NetworkFactory):
             edges = connecting_links(self._schedule, self._partition)
         route = self._partition.route(edges, edges)
         if not self._synchronizers:
-            own = Synchronizer(self._patience, wary=False)
+            own = Synchronizer(self._patience, screens=False)
             if self._world.size > 1:
                 shared = {"next call on Peers": "broadcast or average", "graph": described(route)}
                 own.start(Rendezvous(self._world, shared, self._patience, 0), route.ranks)

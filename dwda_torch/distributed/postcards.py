@@ -3,7 +3,7 @@
 from enum import IntEnum
 
 from .rounds.synchronizer import Synchronizer
-from .transport.frames import Frame, Kind
+from .transport.frames import Frame, FrameKind
 
 
 class Topic(IntEnum):
@@ -22,7 +22,7 @@ class Postcards:
     def send(self, topic: Topic, body: bytearray) -> None:
         for other in self._neighbours.values():
             if other.present:
-                other.send(Frame(Kind.POSTCARD, clock=topic, body=body))
+                other.send(Frame(FrameKind.POSTCARD, clock=topic, body=body))
 
     def read(self, topic: Topic) -> list[tuple[int, bytearray]]:
         """Each neighbour's last few, with its rank."""

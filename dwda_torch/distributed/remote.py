@@ -23,7 +23,7 @@ from .rounds.compressed import PacketExchange
 from .rounds.exchange import Exchange
 from .rounds.messages import Blocks
 from .rounds.partition import Partition, Route
-from .rounds.rows import Rows
+from .rounds.rows import ReceivedBlocks
 from .rounds.synchronizer import Synchronizer
 from .transport.rendezvous import Rendezvous
 from .transport.world import Patience, World
@@ -100,7 +100,7 @@ class RemoteNetwork(Network):
         if self.compression is not None:
             return super().mix(round, name, discount)
         received, own = round.received, self._own[name]
-        rows = received.unjoined(name) if isinstance(received, Rows) else received[name]
+        rows = received.unjoined(name) if isinstance(received, ReceivedBlocks) else received[name]
         out = own if recycle and self._exchange.may_overwrite(own) else None
         if out is not None and isinstance(rows, tuple) and self.n > 1:  # It is still to be read.
             spare, self._spare[name] = self._spare.get(name), own
@@ -115,7 +115,7 @@ class RemoteNetwork(Network):
             assert isinstance(cargo, Cargo) and compression is not None
             self._exchange.send_packets_early(self._scheduled(), cargo, compression, self.rounds)
         elif self._lagging and self._patience.max_wait is not None:
-            self._exchange.send_latest(self._planned, self._note, blocks())
+            self._exchange.send_latest(self._planned, self._announcement, blocks())
         else:
             self._exchange.send_early(self._scheduled, blocks)
 
@@ -185,18 +185,18 @@ class RemoteNetwork(Network):
         self._exchange.begin(round, self._planned, self._sending(round))
 
     def _deliver(
-        self, round: Round, note: Tensor, blocks: Blocks
+        self, round: Round, announcement: Tensor, blocks: Blocks
     ) -> tuple[Tensor, Mapping[Block, Tensor]]:
-        self._own, self._note = blocks, note
-        delivered = self._exchange.deliver(round, note, blocks)
+        self._own, self._announcement = blocks, announcement
+        delivered = self._exchange.deliver(round, announcement, blocks)
         self._count_missed(round)
         return delivered
 
     def _deliver_packets(
-        self, round: Round, note: Tensor, cargo: Cargo, compression: Compression
+        self, round: Round, announcement: Tensor, cargo: Cargo, compression: Compression
     ) -> Tensor:
         assert isinstance(self._exchange, PacketExchange)
-        heard = self._exchange.deliver_packets(round, note, cargo, compression)
+        heard = self._exchange.deliver_packets(round, announcement, cargo, compression)
         self._count_missed(round)
         return heard
 

@@ -11,7 +11,7 @@ import torch
 from dwda_torch import DWDA, Metropolis, graphs
 from dwda_torch.distributed import Peers
 from dwda_torch.distributed.rounds import compressed
-from dwda_torch.distributed.transport.frames import Kind
+from dwda_torch.distributed.transport.frames import FrameKind
 from tests.distributed.jobs import Job
 from tests.distributed.test_rounds import spy_on
 
@@ -44,7 +44,7 @@ def edited_run(name, place):
             opt.add_param_group({"params": [late]})
         x.grad, late.grad = x.detach() - TARGETS[rows, :100], late.detach().clone()
         opt.step()
-    return torch.cat([x, late], dim=1).detach(), opt.bytes_sent, sent.count(Kind.EARLY)
+    return torch.cat([x, late], dim=1).detach(), opt.bytes_sent, sent.count(FrameKind.EARLY)
 
 
 def equality(board, rank):

@@ -22,8 +22,8 @@ from dwda_torch.distributed.transport.frames import (
     PACKET,
     SLACK,
     Frame,
+    FrameKind,
     FrameQueue,
-    Kind,
     wire_size,
 )
 from dwda_torch.distributed.transport.handshake import Pair
@@ -97,7 +97,7 @@ def test_frames_of_any_size_need_no_receive_longer_than_its_message(ends):
     inline, total = PACKET - HEADER.size, 0
     for round, size in enumerate([0, 1, inline - 1, inline, inline + 1, 5000, 3]):
         for bulk in (None, noise(77)):
-            frame = Frame(Kind.ROUND, round, 9, bytearray(noise(size).tolist()) or None, bulk)
+            frame = Frame(FrameKind.ROUND, round, 9, bytearray(noise(size).tolist()) or None, bulk)
             sender.outbox.put(frame)
             eventually(lambda: receiver.inbox or receiver.connection.ended)
             found, total = receiver.inbox.take(round), total + wire_size(frame)
@@ -110,10 +110,10 @@ def test_an_early_bulk_crosses_once_and_joins_only_the_frame_that_has_it(ends):
     sender, receiver = ends
     early, other, body = noise(1000), noise(1000), bytearray(b"note")
     for round, bulk in ((1, early), (2, other)):
-        sender.outbox.put(Frame(Kind.EARLY, bulk=early))
+        sender.outbox.put(Frame(FrameKind.EARLY, bulk=early))
         eventually(lambda: not sender.outbox)
-        sender.outbox.put(Frame(Kind.HEARTBEAT))
-        sender.outbox.put(Frame(Kind.ROUND, round, body=body, bulk=bulk))
+        sender.outbox.put(Frame(FrameKind.HEARTBEAT))
+        sender.outbox.put(Frame(FrameKind.ROUND, round, body=body, bulk=bulk))
         eventually(lambda round=round: receiver.inbox.newest() == round)
         frame = receiver.inbox.take(round)
         assert frame.body == body and torch.equal(frame.bulk, bulk)
@@ -122,21 +122,21 @@ def test_an_early_bulk_crosses_once_and_joins_only_the_frame_that_has_it(ends):
 
 def test_an_early_bulk_that_has_not_left_goes_with_its_round():
     outbox, bulk = Outbox(), noise(10)
-    outbox.put(Frame(Kind.EARLY, bulk=bulk))
-    outbox.put(frame := Frame(Kind.ROUND, 1, body=bytearray(1), bulk=bulk))
+    outbox.put(Frame(FrameKind.EARLY, bulk=bulk))
+    outbox.put(frame := Frame(FrameKind.ROUND, 1, body=bytearray(1), bulk=bulk))
     assert outbox.peek() == [frame]
 
 
 def test_only_the_newest_message_waits_for_a_slow_link():
     outbox, early, body = Outbox(newest_only=True), noise(10), bytearray(1)
-    outbox.put(Frame(Kind.EARLY, bulk=early))
+    outbox.put(Frame(FrameKind.EARLY, bulk=early))
     outbox.get()
-    outbox.put(Frame(Kind.ROUND, 1, body=body, bulk=early))
-    outbox.put(Frame(Kind.MERGED, 2))
+    outbox.put(Frame(FrameKind.ROUND, 1, body=body, bulk=early))
+    outbox.put(Frame(FrameKind.MERGED, 2))
     for round in range(3, 100):  # The link is in the graph in every tenth round.
-        outbox.put(Frame(Kind.ROUND, round, body=None if round % 10 else body))
+        outbox.put(Frame(FrameKind.ROUND, round, body=None if round % 10 else body))
         if not round % 10:
-            outbox.put(Frame(Kind.FOLLOW_UP, round, body=body))
+            outbox.put(Frame(FrameKind.FOLLOW_UP, round, body=body))
     waiting = [(frame.kind.name, frame.round) for frame in outbox.peek()]
     assert waiting == [("ROUND", 1), ("MERGED", 2), ("ROUND", 90), ("FOLLOW_UP", 90), ("ROUND", 99)]
     assert outbox.bytes_sent == PACKET + 10
@@ -154,7 +154,7 @@ def test_a_frame_is_seen_to_arrive_until_it_stalls(ends):
 def test_an_inbox_that_nobody_reads_stays_bounded(ends):
     sender, receiver = ends
     for round in range(1, 101):
-        sender.outbox.put(Frame(Kind.ROUND, round, body=bytearray(1), bulk=noise(1000)))
+        sender.outbox.put(Frame(FrameKind.ROUND, round, body=bytearray(1), bulk=noise(1000)))
         eventually(lambda round=round: receiver.inbox.newest() == round)
     frames = receiver.inbox.peek()
     assert len(frames) <= 4 * SLACK
@@ -172,7 +172,7 @@ def test_a_malformed_header_ends_the_connection(ends, fields):
 @pytest.mark.parametrize("limit", [10_000, 30_000])
 def test_a_frame_over_the_limit_waits_for_a_higher_one_or_a_refusal(ends, limit):
     sender, receiver = ends
-    sender.outbox.put(Frame(Kind.ROUND, 1, bulk=noise(20_000)))
+    sender.outbox.put(Frame(FrameKind.ROUND, 1, bulk=noise(20_000)))
     eventually(lambda: receiver.connection._wanted)
     receiver.connection.admit(limit)
     receiver.connection.refuse_oversized()

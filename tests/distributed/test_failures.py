@@ -9,8 +9,8 @@ import torch
 
 from dwda_torch import DWDA, Metropolis, PushSum, graphs
 from dwda_torch.distributed import Peers
-from dwda_torch.distributed.transport.frames import Frame, Kind
-from dwda_torch.distributed.transport.neighbour import Event
+from dwda_torch.distributed.transport.frames import Frame, FrameKind
+from dwda_torch.distributed.transport.neighbour import Trigger
 
 TARGETS = torch.tensor([1.0, 2.0, 3.0, 6.0, 2.0, 2.0], dtype=torch.float64)
 SETUPS = {
@@ -231,13 +231,13 @@ def work_apart(board, rank):
     opt = DWDA([x], peers, schedule="constant", weights=Metropolis())
     other = opt._network.synchronizer.neighbours[1 - rank]
     other.refresh, refresh = lambda: False, other.refresh
-    other.on(Event.LOST, "is cut off")
+    other.on(Trigger.LOST, "is cut off")
     for _ in range(5 if rank else 100):
         opt.step()
     board.post(f"apart{rank}")
     board.wait(f"apart{1 - rank}")
     other.refresh = refresh
-    other.send(Frame(Kind.HEARTBEAT))  # Like a frame that the cut had held up.
+    other.send(Frame(FrameKind.HEARTBEAT))  # Like a frame that the cut had held up.
     while not refresh():
         time.sleep(0.01)
     while peers.rounds < 110:

@@ -11,7 +11,7 @@ import torch
 
 from dwda_torch import DWDA, Metropolis, graphs
 from dwda_torch.distributed import Peers
-from dwda_torch.distributed.transport.frames import Frame, Kind
+from dwda_torch.distributed.transport.frames import Frame, FrameKind
 from tests.distributed.jobs import Job
 
 RANKS, LIAR, ROUNDS = 5, 4, 24
@@ -34,7 +34,7 @@ def number(value):
 NAN = torch.tensor(torch.nan).numpy().tobytes()
 #: What the liar makes of each frame with a message, and what the others then log.
 LIES = {
-    "far round": (lambda f: f._replace(round=2**63 - 1, kind=Kind.MERGED), None),
+    "far round": (lambda f: f._replace(round=2**63 - 1, kind=FrameKind.MERGED), None),
     "huge clock": (lambda f: f._replace(clock=2**63 - 1), None),
     "old round": (lambda f: f._replace(round=1), None),
     "other layout": (lambda f: edited(f, 0, number(1)), "other parameters"),
@@ -77,7 +77,7 @@ def endless_heartbeats(board, rank):
         _, opt = build(peers, rank)
         while rank == LIAR and not all(board.get(f"through{r}") for r in range(LIAR)):
             for other in opt._network.synchronizer.neighbours.values():
-                other.send(Frame(Kind.HEARTBEAT))
+                other.send(Frame(FrameKind.HEARTBEAT))
             time.sleep(0.05)
         for _ in range(0 if rank == LIAR else 3):
             opt.step()

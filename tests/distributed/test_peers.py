@@ -190,7 +190,7 @@ def test_a_message_returns_the_rows_it_was_given(widths, chosen):
         [[11], [3]],
     )
     expected = note[rows], {k: b[rows] for k, b in blocks.items()}
-    torch.testing.assert_close((m.note, m.blocks), expected, rtol=0, atol=0)
+    torch.testing.assert_close((m.announcement, m.blocks), expected, rtol=0, atol=0)
     assert not messages.unpack(1, 2, body, bulk, note, {**blocks, "other": torch.ones(5, 1)}).blocks
 
 

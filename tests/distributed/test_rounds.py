@@ -10,7 +10,7 @@ import torch
 
 from dwda_torch import DOA, DWDA, Metropolis, PushSum, Trust, Uniform, graphs
 from dwda_torch.distributed import Peers
-from dwda_torch.distributed.transport.frames import Kind
+from dwda_torch.distributed.transport.frames import FrameKind
 from dwda_torch.network import Block, connect
 from tests.distributed.jobs import Job
 
@@ -60,7 +60,7 @@ def edited_run(name, place):
             opt.add_param_group({"params": [late.requires_grad_()]})
         x.grad, late.grad = x.detach() - targets, late.detach().clone()
         opt.step(edge_index=graphs.cycle(4) if t == 14 and name == "callable" else None)
-    return torch.cat([x, late], dim=1).detach()[:, ::1000], sent.count(Kind.EARLY)
+    return torch.cat([x, late], dim=1).detach()[:, ::1000], sent.count(FrameKind.EARLY)
 
 
 def early_rows(board, rank):
@@ -77,7 +77,7 @@ def traffic(board, rank):
             for t in range(40):
                 opt.step(edge_index=links(t))
         needed = sum(int((links(t)[0] == rank).sum()) for t in range(40))
-        found.append((peers.bytes_sent / 2**17 / needed, sent.count(Kind.EARLY) / needed))
+        found.append((peers.bytes_sent / 2**17 / needed, sent.count(FrameKind.EARLY) / needed))
     return found
 
 

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 from ..rounds.synchronizer import Synchronizer
 from ..transport.connection import activity
-from ..transport.frames import Frame, Kind
+from ..transport.frames import Frame, FrameKind
 from ..transport.neighbour import Neighbour
 
 #: The steps of the letter that says "you are out of this call", and of a call's first one.
@@ -127,7 +127,7 @@ def _sealed(number: int, step: int, letter: Letter) -> Frame:
     note = json.dumps(letter.note).encode()
     body = bytearray(_LENGTH.pack(len(note)) + note)
     body += letter.data
-    return Frame(Kind.LETTER, number, step, body)
+    return Frame(FrameKind.LETTER, number, step, body)
 
 
 def _opened(frame: Frame) -> Letter:

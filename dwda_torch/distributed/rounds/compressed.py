@@ -13,9 +13,9 @@ from torch import Tensor
 from ...network.compression import Cargo, Compression, Key, Packet
 from ...weights import Round
 from ..transport.frames import SLACK, Payload
+from .delivery import Delivery
 from .exchange import Exchange
-from .messages import BULKY, Head, Message, layout, pack_body
-from .outcome import Outcome
+from .messages import BULKY, Head, RankMessage, layout, pack_body
 from .partition import Outgoing, Route
 from .receiver import sound_rows
 
@@ -37,12 +37,12 @@ class PacketExchange(Exchange):
         #: The last bulk for each rank and its packets, as an early one must stay the same tensor.
         self._joined: dict[int, tuple[list[Packet], Tensor]] = {}
         #: The messages that the last round used.
-        self._before: list[Message] = []
+        self._before: list[RankMessage] = []
 
     def deliver_packets(
-        self, round: Round, note: Tensor, cargo: Cargo, compression: Compression
+        self, round: Round, announcement: Tensor, cargo: Cargo, compression: Compression
     ) -> Tensor:
-        """As `deliver`, but it returns only the note and leaves the rows to `compression`."""
+        """As `deliver`, but it returns only the announcements; `compression` takes the rows."""
         sound = sound_rows(cargo)
         useless = None if sound is None else ~sound
         mute = range(round.links.n) if self._rejoin.pending else _agents(useless)
@@ -51,17 +51,18 @@ class PacketExchange(Exchange):
         bulks = self._bulks(keys, compression.write(round, cargo, round.number, abroad, mute))
         self._joined = {}
         payloads = {
-            r: self._payload(out, note, cargo, bulks[r]) for r, out in self._outgoing.items()
+            r: self._payload(out, announcement, cargo, bulks[r])
+            for r, out in self._outgoing.items()
         }
-        outcome = self._synchronizer.trade(payloads, lambda rank: np.inf)
-        usable, _ = self._receiver.read(outcome, self._heard, note, cargo)
+        delivery = self._synchronizer.trade(payloads, lambda rank: np.inf)
+        usable, _ = self._receiver.read(delivery, self._heard, announcement, cargo)
 
-        if outcome.missed or self._rejoin.pending or sound is not None:
-            lost = self._take_up(round, outcome, sound, cargo, usable)
+        if delivery.missed or self._rejoin.pending or sound is not None:
+            lost = self._take_up(round, delivery, sound, cargo, usable)
             if lost is None:  # A whole copy takes some rounds to come.
                 compression.fall_back(cargo, _agents(useless))
             compression.silence(range(round.links.n) if self._rejoin.pending else _agents(lost))
-        self._link(round, outcome, usable)
+        self._link(round, delivery, usable)
         arrived: dict[Key, tuple[Packet, bool]] = {}
         for message in usable:
             repeated = any(message is old for old in self._before)
@@ -70,7 +71,7 @@ class PacketExchange(Exchange):
         ranks = {message.rank for message in usable}
         self._before = [*usable, *(old for old in self._before if old.rank not in ranks)]
         compression.read(round, cargo, arrived, self._expected if self._patient else ())
-        return torch.cat([note, *(message.note for message in usable)])
+        return torch.cat([announcement, *(message.announcement for message in usable)])
 
     def begin(self, round: Round, route: Route, sending: Tensor | None) -> None:
         self._finish_writing()
@@ -128,29 +129,29 @@ class PacketExchange(Exchange):
                 self._joined[rank] = own, torch.cat(parts) if len(parts) > 1 else parts[0]
         return {rank: self._joined[rank][1] for rank in keys}
 
-    def _payload(self, out: Outgoing, note: Tensor, cargo: Cargo, bulk: Tensor) -> Payload:
+    def _payload(self, out: Outgoing, announcement: Tensor, cargo: Cargo, bulk: Tensor) -> Payload:
         head = Head(layout(cargo), out.rows.numel(), links=len(out.links) // 16)
-        return pack_body(head, out.agents + out.links, out.rows, note, {}), bulk
+        return pack_body(head, out.agents + out.links, out.rows, announcement, {}), bulk
 
     def _take_up(
         self,
         round: Round,
-        outcome: Outcome,
+        delivery: Delivery,
         sound: Tensor | None,
         cargo: Cargo,
-        usable: list[Message],
+        usable: list[RankMessage],
     ) -> Tensor | None:
         """Only whole copies can be taken up, and of a rare block only what fits in one window."""
         narrow = [name for name in cargo.rare if cargo.window(name, 0).stop == cargo[name].size(1)]
         blocks, donors = {name: cargo[name] for name in cargo.quantised + narrow}, []
         for message in usable:
-            recent = (p for p in message.packets if p.round >= outcome.oldest[message.rank])
+            recent = (p for p in message.packets if p.round >= delivery.oldest[message.rank])
             if whole := [packet for packet in recent if not (packet.tag or packet.is_void)]:
                 rows = {
                     name: torch.stack([p.decode(cargo, name) for p in whole]) for name in blocks
                 }
                 donors.append(replace(message, blocks=rows))
-        return self._replace_rows(round, outcome, sound, blocks, donors)
+        return self._replace_rows(round, delivery, sound, blocks, donors)
 
 
 def _agents(mask: Tensor | None) -> list[int]:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ...network.stamp import Stamp
-from ..transport.frames import Frame, Kind
+from ..transport.frames import Frame, FrameKind
 from ..transport.neighbour import Neighbour
 from .messages import Blocks, bulky, pack_bulk
 from .partition import Outgoing, Route
@@ -51,7 +51,7 @@ class Early:
 
     def send_bulks(self, bulks: dict[int, Tensor]) -> None:
         for rank, bulk in bulks.items():
-            self._neighbours[rank].send(Frame(Kind.EARLY, bulk=bulk))
+            self._neighbours[rank].send(Frame(FrameKind.EARLY, bulk=bulk))
 
     def observe(self, route: Route) -> None:
         """Note the links of the round that is running."""

@@ -11,15 +11,15 @@ from ...weights import Round, WeightRule
 from ..transport.frames import SLACK, Payload
 from ..transport.world import Patience
 from .cache import IndexCache
+from .delivery import Delivery
 from .early import Early
 from .mass import gather_shares
-from .messages import Blocks, Head, Message, layout, most_bytes, pack_body, pack_follow_up
-from .outcome import Outcome
+from .messages import Blocks, Head, RankMessage, layout, most_bytes, pack_body, pack_follow_up
 from .pairing import Pairing
 from .partition import Outgoing, Partition, Route
 from .receiver import Receiver, sound_rows
 from .rejoin import Rejoin
-from .rows import Rows, locate, senders
+from .rows import ReceivedBlocks, locate, senders
 from .synchronizer import Synchronizer
 
 
@@ -69,30 +69,37 @@ class Exchange:
         round.fix_degrees(sent.to(round.source.device, round.dtype))
 
     def deliver(
-        self, round: Round, note: Tensor, blocks: Blocks
+        self, round: Round, announcement: Tensor, blocks: Blocks
     ) -> tuple[Tensor, Mapping[Block, Tensor]]:
-        """Return the note and the blocks with the neighbours' rows; set `round.source` and `up`."""
+        """Return both with the neighbours' rows added, and set `round.source` and `up`."""
 
         def limit(rank: int) -> float:
             if not self._rule.screens:
                 return math.inf
-            return most_bytes(len(self._partition.agents_of(rank)), note, blocks)
+            return most_bytes(len(self._partition.agents_of(rank)), announcement, blocks)
 
         sound = sound_rows(blocks)
-        outcome = self._synchronizer.trade(self._payloads(note, blocks, sound is not None), limit)
-        usable, others = self._receiver.read(outcome, self._heard, note, blocks)
-        self._replace_rows(round, outcome, sound, blocks, usable)
-        self._link(round, outcome, usable)
-        self._sent_in, self._link_rows = outcome.sent_in, None
-        self._all_alive = self._synchronizer.neighbours.keys() <= outcome.answered | self._down
+        delivery = self._synchronizer.trade(
+            self._payloads(announcement, blocks, sound is not None), limit
+        )
+        usable, others = self._receiver.read(delivery, self._heard, announcement, blocks)
+        self._replace_rows(round, delivery, sound, blocks, usable)
+        self._link(round, delivery, usable)
+        self._sent_in, self._link_rows = delivery.sent_in, None
+        self._all_alive = self._synchronizer.neighbours.keys() <= delivery.answered | self._down
         self._used = [(m.rank, m.round, len(m.agents)) for m in usable]
-        heard, rows = torch.cat([note, *(m.note for m in usable)]), Rows(blocks, usable)
+        heard, rows = (
+            torch.cat([announcement, *(m.announcement for m in usable)]),
+            ReceivedBlocks(blocks, usable),
+        )
         if not self._rule.conserves_mass:
             return heard, rows
         assert round.up is not None
-        blind, refunds = self._rule.sends_blind, self._receiver.accounts.refunds(outcome)
+        blind, refunds = self._rule.sends_blind, self._receiver.accounts.refunds(delivery)
         takes = self._sending if blind else round.up
-        shares = gather_shares(self._partition, round, note, (usable, others), refunds, takes)
+        shares = gather_shares(
+            self._partition, round, announcement, (usable, others), refunds, takes
+        )
         if not blind and shares.are_regular(round.up):
             round.source = round.source.index_put((shares.places,), shares.rows.to(round.source))
             return heard, rows
@@ -122,10 +129,12 @@ class Exchange:
         if self._early.worthwhile and (route := self._early.foresee(scheduled())):
             self._early.send(self._listeners(route, self._synchronizer.present(())), blocks())
 
-    def send_latest(self, route: Route, note: Tensor, blocks: Blocks) -> None:
+    def send_latest(self, route: Route, announcement: Tensor, blocks: Blocks) -> None:
         """Send the result of a slow rank's step now, as its next round is a long way off."""
         self._outgoing = self._listeners(route, self._synchronizer.present(()))
-        self._synchronizer.send_again(self._payloads(note, blocks, sound_rows(blocks) is not None))
+        self._synchronizer.send_again(
+            self._payloads(announcement, blocks, sound_rows(blocks) is not None)
+        )
 
     def _kept(self, rank: int, round: int) -> bytearray | None:
         sent, body = self._follow_ups.get(rank, (None, None))
@@ -136,7 +145,9 @@ class Exchange:
             return {}
         return {rank: out for rank, out in route.outgoing.items() if rank in present}
 
-    def _payloads(self, note: Tensor, blocks: Blocks, overflows: bool) -> dict[int, Payload]:
+    def _payloads(
+        self, announcement: Tensor, blocks: Blocks, overflows: bool
+    ) -> dict[int, Payload]:
         """A message for each rank that hears this one, with only the rows that it hears."""
         bulks, checksum = self._early.bulks(self._outgoing, blocks), layout(blocks)
         payloads: dict[int, Payload] = {}
@@ -144,32 +155,37 @@ class Exchange:
             head = Head(checksum, out.rows.numel(), self.pairing.history(rank), overflows)
             numbers = out.agents
             if self._rule.conserves_mass:
-                name, total = self._receiver.accounts.give(rank, note[:, 0] * out.degree.to(note))
+                name, total = self._receiver.accounts.give(
+                    rank, announcement[:, 0] * out.degree.to(announcement)
+                )
                 head = head._replace(account=name, total=total, links=len(out.links) // 16)
                 numbers += out.links
-            payloads[rank] = pack_body(head, numbers, out.rows, note, blocks), bulks.get(rank)
+            payloads[rank] = (
+                pack_body(head, numbers, out.rows, announcement, blocks),
+                bulks.get(rank),
+            )
         return payloads
 
     def _replace_rows(
         self,
         round: Round,
-        outcome: Outcome,
+        delivery: Delivery,
         sound: Tensor | None,
         blocks: Blocks,
-        donors: list[Message],
+        donors: list[RankMessage],
     ) -> Tensor | None:
         """Let the agents whose rows are of no use take up others, and return their mask."""
-        lost = self._rejoin.take_up(outcome.missed, sound, blocks, donors, len(self._heard))
+        lost = self._rejoin.take_up(delivery.missed, sound, blocks, donors, len(self._heard))
         if lost is not None:  # Their gradients belong to the rows that are gone.
             round.keep_agents(~lost.to(round.source.device))
         return lost
 
-    def _link(self, round: Round, outcome: Outcome, usable: list[Message]) -> None:
+    def _link(self, round: Round, delivery: Delivery, usable: list[RankMessage]) -> None:
         """Find each link's row. A link without one is down."""
         links, agents = round.links, [senders(message) for message in usable]
         round.source, found = self._sources.get(
             links, agents, lambda: locate(self._partition, links, agents)
         )
         round.keep_links(found)
-        if ranks := self.pairing.unpaired(outcome.round, self._heard | self._down, usable):
+        if ranks := self.pairing.unpaired(delivery.round, self._heard | self._down, usable):
             round.unpaired = self._partition.links_from(links, ranks)

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ...weights import Round
-from .messages import Message
-from .outcome import Outcome
+from .delivery import Delivery
+from .messages import RankMessage
 from .partition import Partition
 from .rows import find
 
@@ -33,22 +33,22 @@ class Accounts:
         self._sent[rank] = self._sent.get(rank, 0.0) + _total(mass)
         return self._name, self._sent[rank]
 
-    def settle(self, message: Message) -> None:
+    def settle(self, message: RankMessage) -> None:
         """Scale a message's shares, in place, to all that its sender has given since the last."""
         name, total = message.head.account, message.head.total
-        mass = _total(message.note[message.rows(), 0])
+        mass = _total(message.announcement[message.rows(), 0])
         known, seen = self._seen.get(message.rank, (None, 0.0))
         seen = seen if known == name else total - mass
         # Nothing is due for a while if the sender took back a share that had arrived after all.
         due = max(total - seen, 0.0)
-        message.note[:, 0] *= due / mass
+        message.announcement[:, 0] *= due / mass
         self._seen[message.rank] = name, seen + due
 
-    def refunds(self, outcome: Outcome) -> list[Tensor]:
+    def refunds(self, delivery: Delivery) -> list[Tensor]:
         """Take back the shares [n] of ranks that went without answering, and so without reading."""
-        for rank in outcome.answered:
+        for rank in delivery.answered:
             self._unanswered.pop(rank, None)
-        gone = outcome.broken & set(self._unanswered)
+        gone = delivery.broken & set(self._unanswered)
         for rank in gone:
             self._sent[rank] -= _total(self._unanswered[rank])
         return [self._unanswered.pop(rank) for rank in gone]
@@ -69,12 +69,12 @@ class Shares(NamedTuple):
 def gather_shares(
     partition: Partition,
     round: Round,
-    note: Tensor,
-    messages: tuple[list[Message], list[Message]],
+    announcement: Tensor,
+    messages: tuple[list[RankMessage], list[RankMessage]],
     refunds: list[Tensor],
     open_links: Tensor | None,
 ) -> Shares:
-    """Assign the shares of this rank's `note`, of the usable messages and of the others.
+    """Assign the shares of this rank's `announcement`, of the usable messages and of the others.
 
     One that its own link cannot take goes to the receiver's self-loop. If its row is of no use,
     the receiver's own stands in, so that the mass is kept and nobody is dragged back.
@@ -86,18 +86,22 @@ def gather_shares(
     takes = torch.ones_like(links.keys, dtype=torch.bool) if open_links is None else open_links
     places = ((links.sender < links.n) & takes).nonzero()[:, 0]
     rows = links.sender[places].long()
-    shares, start = [(places, rows, note[rows, 0])], links.n
+    shares, start = [(places, rows, announcement[rows, 0])], links.n
     for message in usable:
-        senders, receivers = partition.own_numbers(torch.from_numpy(message.links)).to(note.device)
+        senders, receivers = partition.own_numbers(torch.from_numpy(message.links)).to(
+            announcement.device
+        )
         places, known = find(links.keys, receivers * links.size + senders)
         rows = message.rows()
         places = places.where(known & takes[places], links.loops[receivers])
-        shares.append((places, start + rows, message.note[rows, 0]))
+        shares.append((places, start + rows, message.announcement[rows, 0]))
         start += len(message.agents)
     for message in others:
-        receivers = partition.own_numbers(torch.from_numpy(message.links[1])).to(note.device)
-        shares.append((links.loops[receivers], receivers, message.note[message.rows(), 0]))
-    everyone = torch.arange(links.n, device=note.device)
+        receivers = partition.own_numbers(torch.from_numpy(message.links[1])).to(
+            announcement.device
+        )
+        shares.append((links.loops[receivers], receivers, message.announcement[message.rows(), 0]))
+    everyone = torch.arange(links.n, device=announcement.device)
     shares += [(links.loops, everyone, refund) for refund in refunds]
     return Shares(*(torch.cat(column) for column in zip(*shares, strict=True)))
 

@@ -47,7 +47,7 @@ class Head(NamedTuple):
 
 
 @dataclass
-class Message:
+class RankMessage:
     """The rows of some agents of one rank, which are numbered as in the whole graph."""
 
     rank: int
@@ -56,7 +56,7 @@ class Message:
     agents: np.ndarray
     #: The links [2, k] that were each given a share of push-sum's mass, or a packet.
     links: np.ndarray
-    note: Tensor
+    announcement: Tensor
     #: Empty if the sender has another layout than this rank.
     blocks: Blocks
     #: Which rows do not overflow; None if all.
@@ -66,7 +66,9 @@ class Message:
 
     def rows(self) -> Tensor:
         """The row of each link's sender."""
-        return torch.from_numpy(self.agents.searchsorted(self.links[0])).to(self.note.device)
+        return torch.from_numpy(self.agents.searchsorted(self.links[0])).to(
+            self.announcement.device
+        )
 
 
 def layout(blocks: Blocks) -> int:
@@ -95,16 +97,23 @@ def pack_bulk(rows: Tensor, blocks: list[Tensor]) -> Tensor:
     return bulk
 
 
-def pack_body(head: Head, numbers: bytes, rows: Tensor, note: Tensor, blocks: Blocks) -> bytearray:
-    """These rows of the note and of the small blocks, after the `numbers` of agents and links."""
-    small = [note, *(block for block in blocks.values() if not _is_bulky(head.rows, block))]
+def pack_body(
+    head: Head, numbers: bytes, rows: Tensor, announcement: Tensor, blocks: Blocks
+) -> bytearray:
+    """These rows of the announcement and the small blocks, after the agents and links."""
+    small = [announcement, *(block for block in blocks.values() if not _is_bulky(head.rows, block))]
     return _joined(_HEAD.pack(*head) + numbers, [_chosen(rows, part) for part in small])
 
 
 def unpack(
-    rank: int, round: int, body: bytearray, bulk: Tensor | None, note: Tensor, blocks: Blocks
-) -> Message:
-    """Read a message whose rows are like those of `note` and `blocks`, onto their devices."""
+    rank: int,
+    round: int,
+    body: bytearray,
+    bulk: Tensor | None,
+    announcement: Tensor,
+    blocks: Blocks,
+) -> RankMessage:
+    """Read a message whose rows are like these, onto their devices."""
     if len(body) < _HEAD.size:
         raise MalformedError("is too short")
     head = Head(*_HEAD.unpack_from(body))
@@ -113,19 +122,19 @@ def unpack(
     small = _Cursor(memoryview(body)[_HEAD.size :])
     large = _Cursor(memoryview(b"") if bulk is None else bulk.numpy().data)
     agents, links = small.numbers(head.rows), small.numbers(2 * head.links).reshape(2, -1)
-    heard, found = small.tensor(head.rows, note).to(note.device), {}
+    heard, found = small.tensor(head.rows, announcement).to(announcement.device), {}
     if head.layout == layout(blocks) and isinstance(blocks, Cargo):
         packets = None if bulk is None else Packet.split(bulk, blocks)
         if packets is None or len(packets) != head.links:
             raise MalformedError("lacks a packet for each link")
-        return Message(rank, round, head, agents, links, heard, {}, packets=packets)
+        return RankMessage(rank, round, head, agents, links, heard, {}, packets=packets)
     if head.layout == layout(blocks):
         for name, own in blocks.items():
             cursor = large if _is_bulky(head.rows, own) else small
             found[name] = cursor.tensor(head.rows, own).to(own.device)
         small.finish()
         large.finish()
-    return Message(rank, round, head, agents, links, heard, found)
+    return RankMessage(rank, round, head, agents, links, heard, found)
 
 
 def pack_follow_up(rows: Tensor, values: Tensor) -> bytearray:
@@ -139,9 +148,11 @@ def unpack_follow_up(body: bytearray, count: int, like: Tensor) -> Tensor:
     return values.to(like.device)
 
 
-def most_bytes(count: int, note: Tensor, blocks: Blocks) -> int:
+def most_bytes(count: int, announcement: Tensor, blocks: Blocks) -> int:
     """A generous bound on a message or a follow-up with `count` rows and no links."""
-    return BULKY + 2 * count * (8 + sum(_row_bytes(part) for part in (note, *blocks.values())))
+    return BULKY + 2 * count * (
+        8 + sum(_row_bytes(part) for part in (announcement, *blocks.values()))
+    )
 
 
 class _Cursor:

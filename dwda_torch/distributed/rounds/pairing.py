@@ -6,7 +6,7 @@ same two hashes, so both notice a difference, and in the same round.
 
 import secrets
 
-from .messages import Message
+from .messages import RankMessage
 
 _PRIME, _BASE = 2**61 - 1, 1_000_003
 
@@ -18,7 +18,7 @@ class Pairing:
     def history(self, rank: int) -> int:
         return self.histories.get(rank, 0)
 
-    def unpaired(self, round: int, expected: set[int], usable: list[Message]) -> set[int]:
+    def unpaired(self, round: int, expected: set[int], usable: list[RankMessage]) -> set[int]:
         """Enter a round, and return the ranks whose links must start afresh.
 
         Args:

@@ -9,9 +9,9 @@ from ...network.finite import limit
 from ...weights import WeightRule
 from ..transport.frames import SLACK, Frame
 from ..transport.neighbour import log
+from .delivery import Delivery
 from .mass import Accounts
-from .messages import Blocks, MalformedError, Message, layout, unpack, unpack_follow_up
-from .outcome import Outcome
+from .messages import Blocks, MalformedError, RankMessage, layout, unpack, unpack_follow_up
 from .partition import Partition
 
 
@@ -32,22 +32,22 @@ class Receiver:
     def forget(self) -> None:
         """Drop all that belongs to the rounds so far."""
         self.accounts = Accounts()
-        self._latest: dict[int, Message] = {}
+        self._latest: dict[int, RankMessage] = {}
 
     def read(
-        self, outcome: Outcome, sources: set[int], note: Tensor, blocks: Blocks
-    ) -> tuple[list[Message], list[Message]]:
+        self, delivery: Delivery, sources: set[int], announcement: Tensor, blocks: Blocks
+    ) -> tuple[list[RankMessage], list[RankMessage]]:
         """The messages whose rows this round mixes, and those that are of no use but for mass."""
-        for rank in self._latest.keys() - (set() if outcome.missed else outcome.present):
+        for rank in self._latest.keys() - (set() if delivery.missed else delivery.present):
             del self._latest[rank]
         ours = layout(blocks)
-        usable: list[Message] = []
-        others: list[Message] = []
-        for rank, frame in outcome.arrivals:
-            if (message := self._decoded(rank, frame, note, blocks)) is None:
+        usable: list[RankMessage] = []
+        others: list[RankMessage] = []
+        for rank, frame in delivery.arrivals:
+            if (message := self._decoded(rank, frame, announcement, blocks)) is None:
                 continue
-            fit = self._has_layout(message, ours, outcome) and self._check_rows(message)
-            fit = fit and message.round >= outcome.oldest[rank]
+            fit = self._has_layout(message, ours, delivery) and self._check_rows(message)
+            fit = fit and message.round >= delivery.oldest[rank]
             if self._rule.conserves_mass:
                 self.accounts.settle(message)
                 (usable if fit and message.sound is None else others).append(message)
@@ -57,7 +57,7 @@ class Receiver:
         # nobody listens, so its message is kept for a round that does.
         for rank in sorted(sources & self._latest.keys()):
             message = self._latest[rank] if self._reuse else self._latest.pop(rank)
-            recent = self._reuse or message.round >= outcome.oldest[rank]
+            recent = self._reuse or message.round >= delivery.oldest[rank]
             if recent and message.head.layout == ours:
                 usable.append(message)
         return usable, others
@@ -71,17 +71,19 @@ class Receiver:
             self._warn(rank, "malformed", f"a follow-up that {error}")
         return like.new_zeros(count, *like.shape[1:])
 
-    def _decoded(self, rank: int, frame: Frame, note: Tensor, blocks: Blocks) -> Message | None:
+    def _decoded(
+        self, rank: int, frame: Frame, announcement: Tensor, blocks: Blocks
+    ) -> RankMessage | None:
         assert frame.body is not None
         try:
-            message = unpack(rank, frame.round, frame.body, frame.bulk, note, blocks)
+            message = unpack(rank, frame.round, frame.body, frame.bulk, announcement, blocks)
             self._check_numbers(message)
         except MalformedError as error:
             self._warn(rank, "malformed", f"a message that {error}")
             return None
         return message
 
-    def _check_numbers(self, message: Message) -> None:
+    def _check_numbers(self, message: RankMessage) -> None:
         theirs, ours = self._partition.agents_of(message.rank), self._partition.agents
         agents = message.agents
         ordered = len(agents) == 1 or (agents[1:] > agents[:-1]).all()
@@ -93,7 +95,7 @@ class Receiver:
             if not (len(known) and known.all()):
                 raise MalformedError("names links that do not join the two ranks")
 
-    def _has_layout(self, message: Message, ours: int, outcome: Outcome) -> bool:
+    def _has_layout(self, message: RankMessage, ours: int, delivery: Delivery) -> bool:
         rank = message.rank
         if message.head.layout == ours:
             self._strange.pop(rank, None)
@@ -102,8 +104,8 @@ class Receiver:
         self._strange[rank] = self._strange.get(rank, 0) + 1
         if self._strange[rank] <= SLACK:
             return False
-        lasting = sum(self._strange.get(other, 0) > SLACK for other in outcome.present)
-        if not self._rule.screens or 2 * lasting > len(outcome.present):
+        lasting = sum(self._strange.get(other, 0) > SLACK for other in delivery.present)
+        if not self._rule.screens or 2 * lasting > len(delivery.present):
             raise RuntimeError(
                 f"Rank {rank} keeps sending other parameters than this rank has; add or freeze "
                 "parameters, and change schedules, on all ranks in the same step"
@@ -111,7 +113,7 @@ class Receiver:
         self._warn(rank, "layout", "other parameters than this rank has")
         return False
 
-    def _check_rows(self, message: Message) -> bool:
+    def _check_rows(self, message: RankMessage) -> bool:
         """Mark the rows that overflow, and return whether any is left."""
         if message.head.overflows or self._rule.screens:  # An honest sender has looked already.
             message.sound = sound_rows(message.blocks)

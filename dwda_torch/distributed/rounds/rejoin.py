@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ...graphs.convert import listing
 from ..transport.neighbour import log
-from .messages import Blocks, Message
+from .messages import Blocks, RankMessage
 from .partition import Partition
 
 
@@ -16,12 +16,12 @@ class Rejoin:
     then ruin them all the same.
 
     Args:
-        wary: Whether a neighbour may lie. The state is then a median of all, not a mean of some.
+        screens: Whether a neighbour may lie. The state is then a median of all, not a mean of some.
         rounds: How long to wait for rows to take up.
     """
 
-    def __init__(self, partition: Partition, wary: bool, rounds: int) -> None:
-        self._partition, self._wary, self._warned = partition, wary, False
+    def __init__(self, partition: Partition, screens: bool, rounds: int) -> None:
+        self._partition, self._screens, self._warned = partition, screens, False
         self._rounds = rounds
         #: For how many more rounds this rank waits for rows to take up. It sends none meanwhile.
         self.pending = 0
@@ -31,7 +31,7 @@ class Rejoin:
         missed: bool,
         sound: Tensor | None,
         blocks: Blocks,
-        usable: list[Message],
+        usable: list[RankMessage],
         sources: int,
     ) -> Tensor | None:
         """Overwrite the rows that are of no use, and return their mask if there are any.
@@ -47,7 +47,7 @@ class Rejoin:
         elif not self.pending:
             return None
         # A liar must not decide by being the first to answer, nor delay for long by not answering.
-        needed = 1 if not self._wary else sources if self.pending > 1 else sources // 2 + 1
+        needed = 1 if not self._screens else sources if self.pending > 1 else sources // 2 + 1
         if len(usable) >= max(needed, 1):
             donors = [(message.blocks, message.sound) for message in usable]
             lost = ~sound if sound is not None and not self.pending else self._everyone()
@@ -65,7 +65,7 @@ class Rejoin:
         return torch.ones(len(self._partition.agents), dtype=torch.bool, device="cpu")
 
     def _typical(self, pieces: list[Tensor]) -> Tensor:
-        if self._wary:  # One vote a rank, however many rows it sent.
+        if self._screens:  # One vote a rank, however many rows it sent.
             return torch.stack([piece.mean(0) for piece in pieces]).median(0).values
         total = pieces[0].sum(0)
         for piece in pieces[1:]:

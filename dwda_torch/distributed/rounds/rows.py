@@ -9,17 +9,17 @@ from torch import Tensor
 from ...graphs.links import Links
 from ...graphs.pieces import Pieces
 from ...network import Block
-from .messages import Blocks, Message
+from .messages import Blocks, RankMessage
 from .partition import Partition
 
 #: From this many entries on, joining a block's pieces costs more than a product for each.
 LARGE = 2**15
 
 
-class Rows(Mapping[Block, Tensor]):
+class ReceivedBlocks(Mapping[Block, Tensor]):
     """Each block as one table, which is a copy and so is made only if somebody reads it."""
 
-    def __init__(self, own: Blocks, messages: list[Message]) -> None:
+    def __init__(self, own: Blocks, messages: list[RankMessage]) -> None:
         self._pieces = {k: [rows, *(m.blocks[k] for m in messages)] for k, rows in own.items()}
         self._tables: Blocks = {}
 
@@ -44,7 +44,7 @@ class Rows(Mapping[Block, Tensor]):
         return tuple(pieces) if large or all(len(piece) == 1 for piece in pieces) else self[name]
 
 
-def senders(message: Message) -> np.ndarray:
+def senders(message: RankMessage) -> np.ndarray:
     """The agent of each row of a message, or -1 for a row that is dropped."""
     if message.sound is None:
         return message.agents

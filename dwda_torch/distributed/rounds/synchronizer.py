@@ -13,12 +13,12 @@ from typing import ClassVar
 
 from ..transport import buffers
 from ..transport.connection import activity
-from ..transport.frames import SLACK, Frame, Kind, Payload
-from ..transport.neighbour import Event, Neighbour, State, log
+from ..transport.frames import SLACK, Frame, FrameKind, Payload
+from ..transport.neighbour import Neighbour, Presence, Trigger, log
 from ..transport.rendezvous import Rendezvous, require_reached
 from ..transport.world import Patience, poll
 from .claims import Claims
-from .outcome import Outcome
+from .delivery import Delivery
 
 #: The seconds that closing gives a goodbye after an error, and then the threads.
 _LINGER = 1.0
@@ -28,17 +28,17 @@ class Synchronizer:
     """One optimizer's neighbours.
 
     Args:
-        wary: Whether a neighbour may lie. A claim then counts only if most neighbours make it.
+        screens: Whether a neighbour may lie. A claim then counts only if most neighbours make it.
     """
 
     _open: ClassVar[list["Synchronizer"]] = []
     _clock: ClassVar[int] = 0
 
-    def __init__(self, patience: Patience, wary: bool) -> None:
+    def __init__(self, patience: Patience, screens: bool) -> None:
         self.neighbours: dict[int, Neighbour] = {}
         self.closed = False
-        self._timeout, self._max_wait, self._wary = patience.timeout, patience.max_wait, wary
-        self._claims = Claims(self.neighbours, wary)
+        self._timeout, self._max_wait, self._screens = patience.timeout, patience.max_wait, screens
+        self._claims = Claims(self.neighbours, screens)
         self._waiting = self._started = False
         self.reset(0)
 
@@ -70,9 +70,9 @@ class Synchronizer:
 
     def send_again(self, payloads: dict[int, Payload]) -> None:
         """Replace the last round's payloads, for neighbours that go on with the latest."""
-        self._send(Kind.ROUND, payloads)
+        self._send(FrameKind.ROUND, payloads)
 
-    def trade(self, payloads: dict[int, Payload], limit: Callable[[int], float]) -> Outcome:
+    def trade(self, payloads: dict[int, Payload], limit: Callable[[int], float]) -> Delivery:
         """Run the next round: send these payloads, and collect the neighbours'.
 
         Args:
@@ -82,13 +82,13 @@ class Synchronizer:
         self._limit, self.round = limit, self.round + 1
         if self._in_a_hurry:
             newest = self._claims.newest_round()  # First, or a REJOIN could come in between.
-            if not self._claims.far_ahead(self.round, Kind.REJOIN):
+            if not self._claims.far_ahead(self.round, FrameKind.REJOIN):
                 self.round = max(self.round, newest)
-        self._send(Kind.ROUND, payloads)
-        outcome = Outcome(self.round, self.round)
-        self._await(lambda: self._collect(outcome))
-        self._finish(outcome)
-        return outcome
+        self._send(FrameKind.ROUND, payloads)
+        delivery = Delivery(self.round, self.round)
+        self._await(lambda: self._collect(delivery))
+        self._finish(delivery)
+        return delivery
 
     def follow_up(
         self, round: int, bodies: dict[int, bytearray], wanted: dict[int, int]
@@ -96,7 +96,7 @@ class Synchronizer:
         """Send the second message of a round, and collect those of the `wanted` ranks' rounds."""
         for other in self._present():
             if other.rank in bodies:
-                other.send(Frame(Kind.FOLLOW_UP, round, body=bodies[other.rank]))
+                other.send(Frame(FrameKind.FOLLOW_UP, round, body=bodies[other.rank]))
         found: dict[int, bytearray] = {}
 
         def behind() -> list[Neighbour]:
@@ -125,9 +125,9 @@ class Synchronizer:
             for other in each._present():
                 if other.rank not in resting and other.inbox.newest() > other.told:
                     each.round = max(each.round, other.inbox.newest())
-                    each._send_to(other, Kind.ROUND)
+                    each._send_to(other, FrameKind.ROUND)
                 elif time.monotonic() - other.last_sent > each._timeout / 4:
-                    other.send(Frame(Kind.HEARTBEAT))
+                    other.send(Frame(FrameKind.HEARTBEAT))
 
     def close(self, failed: bool = False) -> None:
         """Deliver what is still on its way, and disconnect. After an error, do not wait long."""
@@ -165,13 +165,13 @@ class Synchronizer:
     def _present(self) -> list[Neighbour]:
         return [other for other in self.neighbours.values() if other.present]
 
-    def _send(self, kind: Kind, payloads: dict[int, Payload]) -> None:
+    def _send(self, kind: FrameKind, payloads: dict[int, Payload]) -> None:
         for other in self._present():
             self._send_to(other, kind, payloads.get(other.rank, (None, None)))
 
-    def _send_to(self, other: Neighbour, kind: Kind, payload: Payload = (None, None)) -> None:
-        if kind == Kind.ROUND and other.round < other.expected - SLACK:
-            kind = Kind.REJOIN
+    def _send_to(self, other: Neighbour, kind: FrameKind, payload: Payload = (None, None)) -> None:
+        if kind == FrameKind.ROUND and other.round < other.expected - SLACK:
+            kind = FrameKind.REJOIN
         other.told = self.round
         other.send(Frame(kind, self.round, self._clock, *payload))
 
@@ -180,12 +180,12 @@ class Synchronizer:
         for other in self.neighbours.values():
             if other.refresh():
                 other.expected = self.round
-                self._send_to(other, Kind.ROUND)
+                self._send_to(other, FrameKind.ROUND)
 
     def _await(self, behind: Callable[[], list[Neighbour]]) -> None:
         """Wait until none of the neighbours that are behind is up."""
         # Heartbeats vouch for a wait of `timeout` somewhere else. A liar's would never end.
-        most = 2 * self._timeout if self._wary else math.inf
+        most = 2 * self._timeout if self._screens else math.inf
         if self._in_a_hurry and self._max_wait is not None:
             most = min(most, self._max_wait)
         start, self._waiting = time.monotonic(), True
@@ -198,8 +198,8 @@ class Synchronizer:
             left = [start + most - now, *(other.missed(now, self._timeout) for other in late)]
             if left[0] <= 0:
                 for other in late:
-                    other.on(Event.LATE)
-            if not any(other.state is State.UP for other in late):
+                    other.on(Trigger.LATE)
+            if not any(other.presence is Presence.UP for other in late):
                 break
             self._serve(now, now - max(start, *(other.last_arriving for other in late)))
             activity.wait(min(*left, self._timeout / 8))
@@ -211,61 +211,61 @@ class Synchronizer:
         patience = min(_LINGER, self._timeout) if hurry else self._timeout
         while heard != (heard := sum(other.frames_received for other in others)):
             gone = poll(lambda: not any(o.listening for o in others), time.monotonic() + patience)
-            if gone or hurry or self._wary:
+            if gone or hurry or self._screens:
                 return
 
-    def _collect(self, outcome: Outcome) -> list[Neighbour]:
+    def _collect(self, delivery: Delivery) -> list[Neighbour]:
         """Read the frames of earlier rounds, and return the neighbours that are still behind."""
         newest = self._claims.newest_round()
         if newest > self.round + SLACK and (
-            not self._in_a_hurry or self._claims.far_ahead(self.round, Kind.REJOIN)
+            not self._in_a_hurry or self._claims.far_ahead(self.round, FrameKind.REJOIN)
         ):
-            self._jump(newest, outcome)
+            self._jump(newest, delivery)
         behind = []
         for other in self.neighbours.values():
             for frame in other.inbox.take_before(self.round):
-                self._read(other, frame, outcome)
+                self._read(other, frame, delivery)
             if other.inbox.newest() < self.round:
                 behind.append(other)
         return behind
 
-    def _jump(self, round: int, outcome: Outcome) -> None:
-        merged = self._claims.far_ahead(self.round, Kind.MERGED) or self._claims.agreed(
+    def _jump(self, round: int, delivery: Delivery) -> None:
+        merged = self._claims.far_ahead(self.round, FrameKind.MERGED) or self._claims.agreed(
             lambda other: other.apart > 0 and other.inbox.newest() > self.round + SLACK
         )
         log.info("Rank %d jumps to round %d", self._rendezvous.world.rank, round)
-        self.round = outcome.round = round
+        self.round = delivery.round = round
         if not merged:
-            outcome.missed = True
+            delivery.missed = True
             for other in self.neighbours.values():  # Those that were with it are as out of date.
                 other.expected = round
-        self._send(Kind.MERGED if merged else Kind.ROUND, {})
+        self._send(FrameKind.MERGED if merged else FrameKind.ROUND, {})
 
-    def _read(self, other: Neighbour, frame: Frame, outcome: Outcome) -> None:
+    def _read(self, other: Neighbour, frame: Frame, delivery: Delivery) -> None:
         other.round, other.expected = frame.round, max(other.expected, frame.round)
         if frame.round >= other.expected - SLACK:
             other.apart = max(other.apart - 1, 0)
         if frame.body is not None:
-            outcome.arrivals.append((other.rank, frame))
+            delivery.arrivals.append((other.rank, frame))
 
-    def _finish(self, outcome: Outcome) -> None:
+    def _finish(self, delivery: Delivery) -> None:
         clocks = {}
         for other in self.neighbours.values():
             if frame := other.inbox.take(self.round):
-                self._read(other, frame, outcome)
+                self._read(other, frame, delivery)
                 clocks[other.rank] = frame.clock
             if frame or other.inbox.newest() > self.round:
-                outcome.answered.add(other.rank)
-            other.note_pace(other.rank in outcome.answered or other.round >= self.round - 1)
+                delivery.answered.add(other.rank)
+            other.record_pace(other.rank in delivery.answered or other.round >= self.round - 1)
             # A slow rank may lag by any number of rounds, as long as it does not go backwards.
             due = self.round if self._max_wait is None else other.expected
-            outcome.oldest[other.rank] = due - SLACK
+            delivery.oldest[other.rank] = due - SLACK
             if other.broken:
                 other.broken = False
-                outcome.broken.add(other.rank)
-        outcome.present = {other.rank for other in self._present()}
+                delivery.broken.add(other.rank)
+        delivery.present = {other.rank for other in self._present()}
         # Without a graph at the start, the first neighbours come only now.
-        if not outcome.present and any(o.handshake.failure for o in self.neighbours.values()):
+        if not delivery.present and any(o.handshake.failure for o in self.neighbours.values()):
             require_reached(self.neighbours.values())
         agreed = self._claims.agreed(lambda other: clocks.get(other.rank, 0))
         Synchronizer._clock, self._first = max(self._clock, agreed), False
@@ -279,10 +279,10 @@ class Synchronizer:
             if each is self or waited < 2 * self._timeout:
                 for other in each._present():
                     if now - other.last_sent > each._timeout / 4:
-                        other.send(Frame(Kind.HEARTBEAT))
+                        other.send(Frame(FrameKind.HEARTBEAT))
             if each is not self and each._skipped((self._clock, self._rendezvous.number)):
                 each.round += 1
-                each._send(Kind.ROUND, {})
+                each._send(FrameKind.ROUND, {})
                 Synchronizer._clock += 1
 
     def _skipped(self, now: tuple[int, int]) -> bool:

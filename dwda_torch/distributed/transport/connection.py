@@ -24,10 +24,10 @@ import torch
 from torch import Tensor
 
 from .buffers import allocate
-from .frames import HEADER, INLINE, PACKET, Frame, FrameQueue, Kind
+from .frames import HEADER, INLINE, PACKET, Frame, FrameKind, FrameQueue
 from .handshake import Pair
 from .outbox import Outbox
-from .progress import Progress
+from .watermarks import Watermarks
 
 _FOREVER = timedelta(days=3650)
 # Only its expiry ends the wait for a send that broke off. It also cuts off a rank frozen so long.
@@ -59,7 +59,7 @@ class Connection:
         inbox: FrameQueue,
         follow_ups: FrameQueue,
         limit: float,
-        mail: dict[Kind, FrameQueue] | None = None,
+        mail: dict[FrameKind, FrameQueue] | None = None,
     ) -> None:
         self.received = 0
         self.ended: str | None = None
@@ -72,7 +72,7 @@ class Connection:
         #: The last EARLY frame, until the one that it belongs to, and its unfinished receive.
         self._early: Frame | None = None
         self._unfinished: list[Any] = []
-        self._progress = Progress([])
+        self._watermarks = Watermarks([])
         self._threads = [
             threading.Thread(target=self._run, args=(work,), name="dwda-connection", daemon=True)
             for work in (self._read, self._write)
@@ -89,7 +89,7 @@ class Connection:
 
     def is_arriving(self) -> bool:
         """Whether more of an unfinished frame has come since the last call."""
-        return self._progress.advanced()
+        return self._watermarks.advanced()
 
     def refuse_oversized(self) -> None:
         """End the connection if a frame waits for a higher limit."""
@@ -145,21 +145,21 @@ class Connection:
         self._unfinished += self._start(self._pair.receiving.recv, [_tensor(packet)])
         self._finish()
         kind, round, clock, early, size, bulk_size = fields = HEADER.unpack_from(packet)
-        if min(fields) < 0 or kind >= len(Kind):
+        if min(fields) < 0 or kind >= len(FrameKind):
             self.close("sent a malformed frame")
-        elif kind in (Kind.FINISHED, Kind.FAILED):
-            self.finished = kind == Kind.FINISHED
+        elif kind in (FrameKind.FINISHED, FrameKind.FAILED):
+            self.finished = kind == FrameKind.FINISHED
             self.close("has finished" if self.finished else "has stopped with an error")
         elif size + bulk_size <= self._limit or self._await_admission(size + bulk_size):
             body = packet[HEADER.size : HEADER.size + size].ljust(size, b"\0") or None
-            frame = Frame(Kind(kind), round, clock, body, self._room(bulk_size), bool(early))
-            self._progress = Progress(rest := _rest(frame))
+            frame = Frame(FrameKind(kind), round, clock, body, self._room(bulk_size), bool(early))
+            self._watermarks = Watermarks(rest := _rest(frame))
             self._unfinished = self._start(self._pair.receiving.recv, rest)
             self._deliver(frame)
 
     def _finish(self) -> None:
         _wait(self._unfinished)
-        self._unfinished, self._progress = [], Progress([])
+        self._unfinished, self._watermarks = [], Watermarks([])
 
     def _await_admission(self, size: int) -> bool:
         with self._admitted:
@@ -178,15 +178,15 @@ class Connection:
         return allocate(size)
 
     def _deliver(self, frame: Frame) -> None:
-        if frame.kind == Kind.EARLY:
+        if frame.kind == FrameKind.EARLY:
             self._early = frame
             return
         self._finish()
-        if frame.kind == Kind.FOLLOW_UP:
+        if frame.kind == FrameKind.FOLLOW_UP:
             self._follow_ups.put(frame._replace(bulk=None))
         elif frame.kind in self._mail:
             self._mail[frame.kind].put(frame._replace(bulk=None))
-        elif frame.kind != Kind.HEARTBEAT:
+        elif frame.kind != FrameKind.HEARTBEAT:
             early, self._early = self._early, None
             if frame.early and early:
                 frame = frame._replace(bulk=early.bulk)
@@ -215,7 +215,7 @@ def _rest(frame: Frame) -> list[Tensor]:
     """What follows a frame's packet."""
     parts = [_tensor(frame.body, INLINE)] if frame.body and len(frame.body) > INLINE else []
     parts += [] if frame.bulk is None else [frame.bulk]
-    return [*parts, _tensor(bytearray(1))] if parts and frame.kind != Kind.EARLY else parts
+    return [*parts, _tensor(bytearray(1))] if parts and frame.kind != FrameKind.EARLY else parts
 
 
 def _tensor(data: bytearray, start: int = 0) -> Tensor:

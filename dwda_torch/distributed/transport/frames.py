@@ -17,7 +17,7 @@ HEADER = struct.Struct("<6q")
 INLINE = PACKET - HEADER.size
 
 
-class Kind(IntEnum):
+class FrameKind(IntEnum):
     #: The sender has reached a round. The body, if there is one, is its message.
     ROUND = 0
     #: The same, to a rank whose state is out of date.
@@ -39,11 +39,11 @@ class Kind(IntEnum):
 
 
 #: The kinds that have a queue of their own, and only a body.
-MAIL = Kind.LETTER, Kind.POSTCARD
+MAIL = FrameKind.LETTER, FrameKind.POSTCARD
 
 
 class Frame(NamedTuple):
-    kind: Kind
+    kind: FrameKind
     round: int = 0
     #: A Lamport clock, which orders the rounds of all the optimizers in a job.
     clock: int = 0
@@ -62,7 +62,7 @@ def wire_size(frame: Frame) -> int:
     """The bytes that a frame takes."""
     rest = max(len(frame.body or b"") - INLINE, 0)
     rest += 0 if frame.bulk is None else frame.bulk.numel()
-    return PACKET + rest + (rest > 0 and frame.kind != Kind.EARLY)
+    return PACKET + rest + (rest > 0 and frame.kind != FrameKind.EARLY)
 
 
 class FrameQueue:

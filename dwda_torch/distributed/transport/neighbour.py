@@ -7,7 +7,7 @@ import time
 from enum import Enum, auto
 
 from .connection import Connection, activity
-from .frames import SLACK, Frame, FrameQueue, Kind
+from .frames import SLACK, Frame, FrameKind, FrameQueue
 from .handshake import Handshake, Pair
 from .outbox import Outbox
 from .world import pauses
@@ -18,7 +18,7 @@ log = logging.getLogger("dwda_torch.distributed")
 _RESTART = 2.0
 
 
-class State(Enum):
+class Presence(Enum):
     #: It is sent every round, and waited for.
     UP = auto()
     #: It is sent every round, but not waited for.
@@ -30,7 +30,7 @@ class State(Enum):
     FINISHED = auto()
 
 
-class Event(Enum):
+class Trigger(Enum):
     #: A frame has come from it.
     HEARD = auto()
     #: A round has waited `max_wait` for it.
@@ -43,12 +43,20 @@ class Event(Enum):
     GOODBYE = auto()
 
 
-#: An event that a state does not list changes nothing. docs/architecture.md has the drawing.
+#: A trigger that a state does not list changes nothing. docs/architecture.md has the drawing.
 TRANSITIONS = {
-    State.UP: {Event.LATE: State.SLOW, Event.LOST: State.DOWN, Event.GOODBYE: State.FINISHED},
-    State.SLOW: {Event.KEPT_PACE: State.UP, Event.LOST: State.DOWN, Event.GOODBYE: State.FINISHED},
-    State.DOWN: {Event.HEARD: State.UP, Event.GOODBYE: State.FINISHED},
-    State.FINISHED: {Event.HEARD: State.UP},
+    Presence.UP: {
+        Trigger.LATE: Presence.SLOW,
+        Trigger.LOST: Presence.DOWN,
+        Trigger.GOODBYE: Presence.FINISHED,
+    },
+    Presence.SLOW: {
+        Trigger.KEPT_PACE: Presence.UP,
+        Trigger.LOST: Presence.DOWN,
+        Trigger.GOODBYE: Presence.FINISHED,
+    },
+    Presence.DOWN: {Trigger.HEARD: Presence.UP, Trigger.GOODBYE: Presence.FINISHED},
+    Presence.FINISHED: {Trigger.HEARD: Presence.UP},
 }
 
 
@@ -57,7 +65,7 @@ class Neighbour:
 
     def __init__(self, handshake: Handshake, limit: float, newest_only: bool) -> None:
         self.rank, self.handshake = handshake.other, handshake
-        self.state = State.UP
+        self.presence = Presence.UP
         self.inbox, self.follow_ups, self._outbox = FrameQueue(), FrameQueue(), Outbox(newest_only)
         self.letters, self.postcards = FrameQueue(), FrameQueue()
         #: How often it has gone down or finished.
@@ -89,7 +97,7 @@ class Neighbour:
 
     @property
     def present(self) -> bool:
-        return self.state in (State.UP, State.SLOW)
+        return self.presence in (Presence.UP, Presence.SLOW)
 
     @property
     def bytes_sent(self) -> int:
@@ -100,23 +108,23 @@ class Neighbour:
         """Over the present connection."""
         return 0 if self._connection is None else self._connection.received
 
-    def on(self, event: Event, why: str = "") -> None:
-        """Make the transition for an event. `why` is for the log."""
+    def on(self, trigger: Trigger, why: str = "") -> None:
+        """Make the transition for a trigger. `why` is for the log."""
         was_present = self.present
-        if event not in TRANSITIONS[self.state]:
+        if trigger not in TRANSITIONS[self.presence]:
             return
-        self.state = TRANSITIONS[self.state][event]
+        self.presence = TRANSITIONS[self.presence][trigger]
         names = self.handshake.rank, self.rank
         if self.present and not was_present:
             log.warning("Rank %d: rank %d is back", *names)
         elif was_present and not self.present:
-            level = logging.WARNING if self.state is State.DOWN else logging.INFO
+            level = logging.WARNING if self.presence is Presence.DOWN else logging.INFO
             log.log(level, "Rank %d: rank %d %s; going on without it", *names, why)
             self.apart, self.absences = SLACK, self.absences + 1
             if self._connection is None:
                 self._outbox, self.broken = self._outbox.successor(), True
         else:
-            log.debug("Rank %d: rank %d is %s", *names, self.state.name.lower())
+            log.debug("Rank %d: rank %d is %s", *names, self.presence.name.lower())
 
     def send(self, frame: Frame) -> None:
         """Queue a frame. If there is no connection yet, it waits for the first."""
@@ -124,20 +132,22 @@ class Neighbour:
         self._outbox.put(frame)
 
     def refresh(self) -> bool:
-        """Turn what the threads have seen into events; return whether it has just come back."""
+        """Turn what the threads have seen into triggers; return whether it has just come back."""
         connection = self._connection
         if error := self._error or (connection and connection.error):
             raise error
         if connection is not None and (connection.ended or self._offer):
             connection.close()
             self._connection, self._outbox, self.broken = None, self._outbox.successor(), True
-            self.on(Event.GOODBYE if connection.finished else Event.LOST, connection.ended or "")
+            self.on(
+                Trigger.GOODBYE if connection.finished else Trigger.LOST, connection.ended or ""
+            )
         self._take_offer()
         if self._connection is None or self.frames_received == self._received:
             return False
         self._received, self._silence = self.frames_received, 0.0
         self._missed_at, was_present = -math.inf, self.present
-        self.on(Event.HEARD)
+        self.on(Trigger.HEARD)
         return not was_present
 
     def admit(self, limit: float) -> None:
@@ -156,19 +166,19 @@ class Neighbour:
         if self._silence > timeout / 16 and self._connection and self._connection.is_arriving():
             self._silence, self.last_arriving = 0.0, now
         if self._silence >= timeout:
-            self.on(Event.LOST, f"has been silent for {timeout:g} s")
+            self.on(Trigger.LOST, f"has been silent for {timeout:g} s")
         return timeout - self._silence
 
-    def note_pace(self, on_time: bool) -> None:
+    def record_pace(self, on_time: bool) -> None:
         if on_time and self._on_time:
-            self.on(Event.KEPT_PACE)
-        self._on_time = on_time and self.state is State.SLOW
+            self.on(Trigger.KEPT_PACE)
+        self._on_time = on_time and self.presence is Presence.SLOW
 
     def say_goodbye(self, failed: bool) -> None:
         self._stop.set()
         if self._connection is None:
             self._take_offer()
-        self._outbox.put(Frame(Kind.FAILED if failed else Kind.FINISHED))
+        self._outbox.put(Frame(FrameKind.FAILED if failed else FrameKind.FINISHED))
 
     @property
     def listening(self) -> bool:
@@ -192,11 +202,11 @@ class Neighbour:
         if self._connection is not None or self._offer is None:
             return
         queues = self._outbox, self.inbox, self.follow_ups
-        mail = {Kind.LETTER: self.letters, Kind.POSTCARD: self.postcards}
+        mail = {FrameKind.LETTER: self.letters, FrameKind.POSTCARD: self.postcards}
         self._connection = Connection(self._offer, *queues, self.limit, mail)
         self._offer, self._received, self.reached = None, 0, True
         if not self.present:  # If each side has given up on the other, one has to speak first.
-            self._outbox.put(Frame(Kind.HEARTBEAT))
+            self._outbox.put(Frame(FrameKind.HEARTBEAT))
 
     def _connect(self) -> None:
         wait, paused = pauses(), False
@@ -222,5 +232,5 @@ class Neighbour:
         if self._offer:
             return True, False
         if (connection := self._connection) is None:
-            return False, self.state is State.FINISHED
+            return False, self.presence is Presence.FINISHED
         return not connection.ended, connection.finished

@@ -4,10 +4,10 @@ import threading
 
 from torch import Tensor
 
-from .frames import MAIL, Frame, FrameQueue, Kind, wire_size
+from .frames import MAIL, Frame, FrameKind, FrameQueue, wire_size
 
-_ROUNDS = (Kind.ROUND, Kind.REJOIN, Kind.MERGED)
-_GOODBYES = (Kind.FINISHED, Kind.FAILED)
+_ROUNDS = (FrameKind.ROUND, FrameKind.REJOIN, FrameKind.MERGED)
+_GOODBYES = (FrameKind.FINISHED, FrameKind.FAILED)
 
 
 class Outbox(FrameQueue):
@@ -32,9 +32,9 @@ class Outbox(FrameQueue):
 
     def put(self, frame: Frame) -> None:
         with self._lock:
-            if frame.kind == Kind.HEARTBEAT and self._frames:
+            if frame.kind == FrameKind.HEARTBEAT and self._frames:
                 return  # Behind a long frame they would pile up, and push out those that matter.
-            if frame.kind not in (Kind.HEARTBEAT, Kind.FOLLOW_UP, *MAIL):
+            if frame.kind not in (FrameKind.HEARTBEAT, FrameKind.FOLLOW_UP, *MAIL):
                 frame = self._without_early_bulk(frame)
             if self._newest_only and frame.kind in _ROUNDS:
                 self._make_way(frame)
@@ -60,22 +60,22 @@ class Outbox(FrameQueue):
 
     def _without_early_bulk(self, frame: Frame) -> Frame:
         """Take back an early bulk that still waits, or else leave it out of its round's frame."""
-        early, self._early = self._early, frame.bulk if frame.kind == Kind.EARLY else None
-        if any(queued.kind == Kind.EARLY for queued in self._frames):
-            self._keep([queued for queued in self._frames if queued.kind != Kind.EARLY])
-        elif early is not None and frame.bulk is early and frame.kind != Kind.EARLY:
+        early, self._early = self._early, frame.bulk if frame.kind == FrameKind.EARLY else None
+        if any(queued.kind == FrameKind.EARLY for queued in self._frames):
+            self._keep([queued for queued in self._frames if queued.kind != FrameKind.EARLY])
+        elif early is not None and frame.bulk is early and frame.kind != FrameKind.EARLY:
             return frame._replace(bulk=None, early=True)
         return frame
 
     def _make_way(self, new: Frame) -> None:
         kept, replaced = [], set()
         for frame in self._frames:
-            if frame.kind == Kind.FOLLOW_UP and frame.round in replaced:
+            if frame.kind == FrameKind.FOLLOW_UP and frame.round in replaced:
                 continue
             # A frame whose bulk has left already is as good as sent.
             if frame.kind in _ROUNDS and not frame.early and (new.body or not frame.body):
                 replaced.add(frame.round)
-                if frame.kind in (Kind.ROUND, new.kind):
+                if frame.kind in (FrameKind.ROUND, new.kind):
                     continue
                 frame = frame._replace(body=None, bulk=None)  # Its kind is still news.
             kept.append(frame)

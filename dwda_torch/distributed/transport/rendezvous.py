@@ -18,7 +18,7 @@ import torch.distributed as dist
 from ...checkpoint.settings import spelled
 from ...graphs.convert import listing
 from .handshake import Handshake, check_interface
-from .neighbour import Event, Neighbour
+from .neighbour import Neighbour, Trigger
 from .world import CONNECT, Patience, World, poll
 
 #: The seconds that ranks may start apart, if `timeout` and `start_wait` are less.
@@ -147,7 +147,7 @@ class Rendezvous:
             if not other.reached:
                 why = "has not started" if other.rank in absent else "cannot be reached"
                 cause = other.handshake.failure
-                other.on(Event.LOST, f"{why} ({cause})" if cause else why)
+                other.on(Trigger.LOST, f"{why} ({cause})" if cause else why)
 
     def _leave(self, store: dist.Store, verdict: _Verdict) -> None:
         """The store may end with rank 0, so that rank is the last to leave."""

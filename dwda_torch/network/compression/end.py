@@ -18,21 +18,18 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from ...weights.blocks import Block
+from ...weights.blocks import Block, Blocks
 from .packets import Cargo, Packet
 
 #: After so many packets without a confirmed pair the reference is too far off to be of use.
 PATIENCE = 16
 
-Rows = dict[Block, Tensor]
-
 
 @dataclass
 class End:
     #: The reference that both ends are known to hold, and its tag. Empty and zero if none.
-    reference: Rows = field(default_factory=dict)
+    reference: Blocks = field(default_factory=dict)
     confirmed: int = 0
     #: This end's packet and the partner's, of the last exchange in which it had both.
     pair: tuple[Packet, Packet] | None = None
@@ -43,7 +40,7 @@ class End:
     unconfirmed: int = 0
     idle: int = 0
     #: The reference with the pair added, from `write` until the round ends; `hear` may want it.
-    advanced: Rows | None = None
+    advanced: Blocks | None = None
 
     @property
     def tag(self) -> int:
@@ -108,7 +105,7 @@ class End:
         reference = {Block(*block): row for *block, row in saved["reference"]}
         return cls(**{**saved, "reference": reference, "pair": pair})
 
-    def _advanced(self, cargo: Cargo) -> Rows:
+    def _advanced(self, cargo: Cargo) -> Blocks:
         """r + (q_i + q_j) / 2 for the pair, which gives the same bits at both ends."""
         if self.advanced is not None:
             return self.advanced

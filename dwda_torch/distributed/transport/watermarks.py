@@ -9,7 +9,7 @@ _STRIDE = 4096
 _MARK = np.frombuffer(secrets.token_bytes(8), np.uint8)
 
 
-class Progress:
+class Watermarks:
     """gloo reads straight into a receive's memory. So marks are put there, and counted as they go.
 
     Sending a message in pieces would tell the same, but each piece costs a round trip.

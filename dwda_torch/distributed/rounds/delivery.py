@@ -6,7 +6,7 @@ from ..transport.frames import Frame
 
 
 @dataclass
-class Outcome:
+class Delivery:
     """What a round brought."""
 
     #: The round that it turned out to be: later than asked for, if the neighbours were ahead.
