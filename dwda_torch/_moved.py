@@ -14,7 +14,12 @@ MOVED = {
     "schedules": "optim.schedules",
     "sensors.field.constants": "sensors.moving.constants",
     "settings": "checkpoint.settings",
-    "files.layout": "files.guess.parts",
+    "files.guess.flags": "files.guess.options",
+    "files.guess.levels": "files.guess.columns",
+    "files.guess.links": "files.graphs.links",
+    "files.guess.nodes": "files.graphs.node_table",
+    "files.guess.resets": "files.times.resets",
+    "files.layout": "files.guess.raw",
     "files.split_times": "files.times.split",
 }
 _GROUPED = {

@@ -4,23 +4,21 @@ import datetime
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import fields
+from functools import partial
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from .guess.doubts import check_overlap, check_readings, notice
-from .guess.inputs import Input, name_after_files, read_parts
+from .guess.inputs import Input, name_after_files, read_files
 from .guess.options import ColumnRef, ColumnRefs, Options, Where
-from .guess.parts import Part
-from .guess.resets import check_clock
-from .guess.spelling import find_spelling
+from .guess.raw import RawReadings, read_times, time_error
+from .tables.cells import end_to_end
 from .tables.messages import LineError, warn
 from .tables.names import merge_spellings
-from .times.dates import parse_times
 from .times.grid import MOST_EMPTY, Entries, Readings
+from .times.resets import check_clock
 from .times.ticks import Blame, Times
-from .times.zones import Zone
 
 MAX_TIMES = 10_000_000
 MAX_CELLS = 250_000_000
@@ -73,7 +71,7 @@ def read_readings(
     options = Options(**{option.name: arguments[option.name] for option in fields(Options)})
     given = [paths] if isinstance(paths, str | os.PathLike | pd.DataFrame) else list(paths)
     try:
-        return _merge(read_parts(given, options, whole_lines), options)
+        return _merge(read_files(given, options, whole_lines), options)
     except LineError as error:
         if skip_bad_lines or not error.stray:
             raise
@@ -81,35 +79,27 @@ def read_readings(
         raise LineError(f"{error}; {remedy}", np.array(error.lines)) from None
 
 
-def _merge(parts: list[Part], options: Options) -> Readings:
-    if all(np.isnan(part.values).all() for part in parts):
-        path = parts[0].times.path
+def _merge(files: list[RawReadings], options: Options) -> Readings:
+    if all(np.isnan(raw.values).all() for raw in files):
+        path = files[0].times.path
         raise ValueError(f"{path}: no readings, only gaps; check --value and --missing")
-    check_readings(parts, options)
-    header, long = parts[0].layout.time_header, any(part.layout.sensor for part in parts)
-    parts = name_after_files(parts) if options.sensor is None else parts
-    sensors, positions = _number_sensors(parts, in_order=long or options.value is not None)
+    check_readings(files, options)
+    header, long = files[0].layout.time_header, any(raw.layout.sensor for raw in files)
+    files = name_after_files(files) if options.sensor is None else files
+    sensors, positions = _number_sensors(files, in_order=long or options.value is not None)
 
-    text = pa.chunked_array([c for p in parts for c in p.times.text.chunks], pa.string())
-    starts = np.cumsum([0] + [len(part.values) for part in parts])
-
-    def blame(wrong: int | np.ndarray, problem: str) -> ValueError:
-        marked = wrong if isinstance(wrong, np.ndarray) else np.arange(len(text)) == wrong
-        file = np.searchsorted(starts, marked.argmax(), "right") - 1
-        return parts[file].times.error(marked[starts[file] : starts[file + 1]], problem)
-
-    series = np.concatenate([part.series() + i * len(sensors) for i, part in enumerate(parts)])
-    spelling = find_spelling(text, header, options.date_order)
-    times, _ = parse_times(text, spelling, Zone(options.zone(), series), blame)
+    times, _ = read_times(files, options)
+    starts = np.cumsum([0] + [len(raw.values) for raw in files])
     by_file = np.split(times.ticks, starts[1:-1])
-    for part, ticks in zip(parts, by_file, strict=True):
-        check_clock(part, Times(ticks, times.kind))
-    check_overlap(parts, by_file, options)
+    for raw, ticks in zip(files, by_file, strict=True):
+        check_clock(Times(ticks, times.kind), raw.times, raw.series(), raw.values)
+    check_overlap(files, by_file, options)
 
-    grid = options.grid(times.kind)
+    grid, blame = options.grid(times.kind), partial(time_error, files)
     places = _places(grid.places(times.ticks), grid.step is not None, len(sensors), blame)
-    entries = Entries(times.ticks, text, *_flatten(parts, positions, starts))
-    said = notice([part.layout for part in parts], sensors)
+    labels = end_to_end([raw.times for raw in files])
+    entries = Entries(times.ticks, labels, *_flatten(files, positions, starts))
+    said = notice([raw.layout for raw in files], sensors)
     readings = grid.readings(places, entries, sensors, header, said, long)
     if not options.merges:
         _refuse_clashes(readings, np.searchsorted(places, times.ticks), entries, blame)
@@ -128,22 +118,24 @@ def _refuse_clashes(readings: Readings, row_of: np.ndarray, entries: Entries, bl
         raise ValueError(str(blame(entries.lines[j], problem)))
 
 
-def _number_sensors(parts: list[Part], in_order: bool) -> tuple[list[str], list[np.ndarray]]:
+def _number_sensors(files: list[RawReadings], in_order: bool) -> tuple[list[str], list[np.ndarray]]:
     """The sensors of all the files, and for each file the positions of its own among them."""
-    spellings = [name for part in parts for name in part.names]
-    if len(parts) == 1 and not in_order:  # two columns are two sensors, however alike their names
+    spellings = [name for raw in files for name in raw.names]
+    if len(files) == 1 and not in_order:  # two columns are two sensors, however alike their names
         return spellings, [np.arange(len(spellings))]
     names, index = merge_spellings(spellings, "the files of readings", in_order)
-    return names, np.split(index, np.cumsum([len(part.names) for part in parts])[:-1])
+    return names, np.split(index, np.cumsum([len(raw.names) for raw in files])[:-1])
 
 
-def _flatten(parts: list[Part], columns: list[np.ndarray], starts: np.ndarray) -> list[np.ndarray]:
+def _flatten(
+    files: list[RawReadings], columns: list[np.ndarray], starts: np.ndarray
+) -> list[np.ndarray]:
     """The row (counted through all files), the sensor and the value of every reading."""
     triples = []
-    for part, positions, start in zip(parts, columns, starts, strict=False):
-        present = ~np.isnan(part.values)
-        sensors = np.broadcast_to(positions[part.sensors], present.shape)
-        triples.append((present.nonzero()[0] + start, sensors[present], part.values[present]))
+    for raw, positions, start in zip(files, columns, starts, strict=False):
+        present = ~np.isnan(raw.values)
+        sensors = np.broadcast_to(positions[raw.sensors], present.shape)
+        triples.append((present.nonzero()[0] + start, sensors[present], raw.values[present]))
     return [np.concatenate(arrays) for arrays in zip(*triples, strict=True)]
 
 

@@ -13,7 +13,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from dwda_torch.files import read_graph, read_readings, source
+from dwda_torch.files import read_graph, read_readings
+from dwda_torch.files.tables import source
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

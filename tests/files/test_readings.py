@@ -9,7 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from dwda_torch.files import delimited, read_readings, source
+from dwda_torch.files import read_readings
+from dwda_torch.files.tables import delimited, source
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

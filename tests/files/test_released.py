@@ -9,7 +9,9 @@ from dwda_torch import files
 
 MODULES = """archives assembly cells containers dates delimited feed graphs guess inputs layout
 lines links live markup names nodes numbers options output readings records source split_times
-table tail times units zones"""
+table tail times units zones guess.clock guess.columns guess.doubts guess.flags guess.header
+guess.layout guess.levels guess.links guess.nodes guess.quantities guess.resets guess.sensors
+guess.spelling guess.words"""
 
 
 @pytest.mark.parametrize("module", MODULES.split())

@@ -11,7 +11,7 @@ from ..tables.messages import warn
 from ..tables.names import locate, quoted
 from ..tables.source import FilePath, to_utf8
 from ..tables.table import Table
-from .links import read_edge_list, read_matrix_market, read_neighbours
+from .links import read_edge_list, read_neighbours
 
 # The graph may follow other keys, such as Creator, on its line.
 _GML = rb'(?m)^\W*(\w+ +("[^"]*"|[\d.]+) +)*graph\s*\['
@@ -76,13 +76,13 @@ def read_graph(
     xml = b"<graphml" in start or suffix == ".graphml"
     aliases: list[str] = []
     if xml or suffix == ".gml" or re.search(_GML, start):
-        from .markup import links_of, node_names, parse_markup  # networkx is slow to import
+        from .markup import read_markup  # slow to import
 
-        graph = parse_markup(path, to_utf8(path, data, encoding).decode(), xml)
-        names, aliases = node_names(graph)
-        edges, chances = links_of(path, graph, delivery)
-        undirected = undirected or not graph.is_directed()
+        text = to_utf8(path, data, encoding).decode()
+        (names, edges, chances), aliases = read_markup(path, text, xml, delivery)
     elif re.match(rb"(?i)\W*%MatrixMarket", start):
+        from .markup import read_matrix_market
+
         names, edges, chances = read_matrix_market(path, to_utf8(path, data, encoding), delivery)
     elif neighbours:
         names, edges, chances = read_neighbours(Table(path, data, encoding))
@@ -90,8 +90,15 @@ def read_graph(
         names, edges, chances = read_edge_list(Table(path, data, encoding), delivery, decimal)
     if not names:
         raise ValueError(f"{path}: the graph has no nodes; check that it is the right file")
+    edges = edges.astype(np.int64)
     if chances is not None:
-        _check_repeats(path, names, edges, chances)
+        pairs = edges[0] * len(names) + edges[1]
+        _, first, same = np.unique(pairs, return_index=True, return_inverse=True)
+        if (clash := (chances != chances[first][same]) & (edges[0] != edges[1])).any():
+            sender, receiver = (names[node] for node in edges[:, clash.argmax()])
+            raise ValueError(
+                f"{path}: the link from {sender!r} to {receiver!r} has two probabilities; keep one"
+            )
     # _build keeps the first of a pair, so a link given both ways keeps its own probabilities.
     twice = None if chances is None else np.tile(chances, 2)
     both_ways = _build(names, np.hstack([edges, edges[::-1]]), twice, aliases)
@@ -116,18 +123,6 @@ def _build(
         keep = keep[chances[keep] > 0]
         chances = chances[keep]
     return GraphFile(names, np.ascontiguousarray(edges[:, keep]), chances, list(aliases))
-
-
-def _check_repeats(
-    path: FilePath, names: list[str], edges: np.ndarray, chances: np.ndarray
-) -> None:
-    pairs = edges[0] * len(names) + edges[1]
-    _, first, same = np.unique(pairs, return_index=True, return_inverse=True)
-    if (clash := (chances != chances[first][same]) & (edges[0] != edges[1])).any():
-        sender, receiver = (names[node] for node in edges[:, clash.argmax()])
-        raise ValueError(
-            f"{path}: the link from {sender!r} to {receiver!r} has two probabilities; keep one"
-        )
 
 
 def _cut_off(graph: GraphFile) -> list[str]:

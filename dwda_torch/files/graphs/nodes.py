@@ -1,4 +1,4 @@
-"""Tables with a name and some numbers in each row: positions and observation matrices."""
+"""What is known of each node: its position, and its observation matrix."""
 
 import re
 from collections.abc import Sequence
@@ -6,15 +6,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..guess.nodes import find_degrees, find_node_columns
-from ..tables.archives import unpack_one
-from ..tables.cells import Cells, stack
 from ..tables.messages import warn
 from ..tables.names import key, locate, quoted
-from ..tables.numbers import is_number, parse_numbers, split_units
+from ..tables.numbers import is_number, split_units
 from ..tables.source import FilePath
-from ..tables.table import Table
 from .named import GraphFile
+from .node_table import NodeTable
 
 MAX_LINKS = 100_000_000
 EARTH_RADIUS = 6_371_008.8  # the mean, in metres
@@ -26,8 +23,7 @@ def read_positions(
     path: FilePath, *, decimal: str | None = None, encoding: str | None = None
 ) -> tuple[list[str], np.ndarray]:
     """Read rows of ``name x y [z]`` as names and coordinates, [n, 2 or 3]."""
-    table = Table(*unpack_one(path), encoding)
-    return _plane(table, *find_node_columns(table), decimal)
+    return _plane(NodeTable(path, decimal, encoding))
 
 
 def graph_from_positions(
@@ -41,13 +37,12 @@ def graph_from_positions(
     from scipy.spatial import KDTree  # slow to import, and readings do not need it
 
     reach, metric = parse_radius(radius)
-    table = Table(*unpack_one(path), encoding)
-    name, columns = find_node_columns(table)
-    if metric and (degrees := find_degrees(table)):
-        names, points = _on_sphere(table, name, degrees, decimal)
+    table = NodeTable(path, decimal, encoding)
+    if metric and table.degrees:
+        points, names = _on_sphere(table), table.names()
         reach = 2 * np.sin(min(reach / EARTH_RADIUS, np.pi) / 2)  # the chord under that arc
     else:
-        names, points = _plane(table, name, columns, decimal)
+        names, points = _plane(table)
         if metric:
             points = points * _metres(table, points)
     tree, reach = KDTree(points), reach * (1 + 1e-9)  # 0.4 - 0.3 is just over 0.1
@@ -60,11 +55,9 @@ def graph_from_positions(
 
 def parse_radius(radius: float | str) -> tuple[float, bool]:
     """The radius, in metres if it has a unit, and whether it has."""
-    unit = re.search(r"(?i)k?m$", radius.strip()) if isinstance(radius, str) else None
+    number, *unit = re.split(r"(k?m)$", str(radius).strip().lower())
     try:
-        size = (
-            float(unit.string[: unit.start()]) * _METRES[unit[0].lower()] if unit else float(radius)
-        )
+        size = float(number) * _METRES[unit[0]] if unit else float(radius)
     except ValueError:
         size = np.nan
     if not size > 0:
@@ -72,16 +65,14 @@ def parse_radius(radius: float | str) -> tuple[float, bool]:
     return size, bool(unit)
 
 
-def _plane(
-    table: Table, name: int, columns: list[int], decimal: str | None
-) -> tuple[list[str], np.ndarray]:
-    headings, degrees = [key(heading) for heading in table.header], find_degrees(table)
-    if {"x", "y"} <= set(headings):
-        columns = [headings.index(axis) for axis in "xyz" if axis in headings]
+def _plane(table: NodeTable) -> tuple[list[str], np.ndarray]:
+    columns, degrees = table.columns, table.degrees
+    if {"x", "y"} <= set(table.keys):
+        columns = [table.keys.index(axis) for axis in "xyz" if axis in table.keys]
     elif degrees:
         numeric = all(is_number(cell) for i in columns for cell in table.sample(i))
         columns = columns if numeric and len(columns) <= 3 else sorted(degrees)
-    if len(columns) not in (2, 3) or name in columns:
+    if len(columns) not in (2, 3) or table.name in columns:
         raise ValueError(
             f"{table.path}: expected a name and 2 or 3 coordinates a row; write 'name x y'"
         )
@@ -90,29 +81,23 @@ def _plane(
             f"{table.path}: latitude and longitude are taken as plane coordinates, so the radius "
             "is in degrees; give it in m or km, as in --radius 150m, for true distances"
         )
-    cells = table.read([name, *columns])
-    return _distinct(cells[name]), _complete(stack([cells[i] for i in columns]), table, decimal)
+    return table.names(), table.numbers(table.cells(*columns))
 
 
-def _on_sphere(
-    table: Table, name: int, degrees: list[int], decimal: str | None
-) -> tuple[list[str], np.ndarray]:
-    cells = table.read([name, *degrees])
-    angles = stack([cells[i] for i in degrees])
-    numbers = _complete(split_units(angles)[0], table, decimal)
+def _on_sphere(table: NodeTable) -> np.ndarray:
+    angles = table.cells(*table.degrees)
+    numbers = table.numbers(split_units(angles)[0])
     if (beyond := np.abs(numbers) > (90, 360)).any():
         problem = "is no latitude or longitude; give it in decimal degrees"
         raise angles.error(beyond.T.ravel(), problem)
     north, east = np.radians(numbers).T
     points = [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
-    return _distinct(cells[name]), np.column_stack(points)
+    return np.column_stack(points)
 
 
-def _metres(table: Table, points: np.ndarray) -> float:
+def _metres(table: NodeTable, points: np.ndarray) -> float:
     """The length of the unit of plane coordinates."""
-    units = {
-        unit for heading in table.header for unit in re.findall(r"[(\[_]([a-z]+)[)\]]?$", heading)
-    }
+    units = {unit for h in table.header for unit in re.findall(r"[(\[_]([a-z]+)[)\]]?$", h)}
     if len(known := units & set(_METRES)) == 1:
         return _METRES[known.pop()]
     if (np.abs(points[:, :2]) <= 180).all():
@@ -160,19 +145,15 @@ def read_observation(
 
     A header may name the components. A column headed ``node`` says which node takes the reading.
     """
-    table = Table(*unpack_one(path), encoding)
-    name, columns = find_node_columns(table)
-    owner = next((i for i in columns if table.header and key(table.header[i]) == "node"), name)
-    columns = [i for i in columns if i != owner]
+    table = NodeTable(path, decimal, encoding)
+    owner = next((i for i in table.columns if table.keys[i] == "node"), None)
+    columns = [i for i in table.columns if i != owner]
     if not columns:
         raise ValueError(f"{path}: no coefficients; write each row as 'name 1 0 ...'")
-    components = [table.header[i] if table.header else "" for i in columns]
-    components = [heading or f"x{i + 1}" for i, heading in enumerate(components)]
+    components = [table.headings[i] or f"x{k}" for k, i in enumerate(columns, 1)]
     if len(set(components)) < len(components):
         raise ValueError(f"{path}: two components share a name in {quoted(components)}; rename one")
-    cells = table.read([name, owner, *columns])
-    labels, owners, numbers = cells[name], cells[owner], stack([cells[i] for i in columns])
-    names, coefficients = _distinct(labels), _complete(numbers, table, decimal)
+    names, coefficients = table.names(), table.numbers(table.cells(*columns))
     found = locate(sensors, names)
     if absent := [s for s, row in zip(sensors, found, strict=True) if row is None]:
         raise ValueError(f"{path}: no row for sensor {quoted(absent)}; add its coefficients")
@@ -180,7 +161,7 @@ def read_observation(
     if unused := sorted(set(range(len(names))) - set(rows)):
         warn(f"{path}: no readings for {quoted([names[i] for i in unused])}, so the row is ignored")
 
-    given = owners.text.to_pylist() if owner != name else [""] * len(names)
+    given = [""] * len(names) if owner is None else table.cells(owner).text.to_pylist()
     spelled = {key(node): node for node in reversed(given) if node}
     members: dict[str, list[int]] = {}
     for column, (sensor, row) in enumerate(zip(sensors, rows, strict=True)):
@@ -191,20 +172,3 @@ def read_observation(
     H = np.zeros((len(members), slots[1].max(initial=0) + 1, len(columns)))
     H[slots[0], slots[1]] = coefficients[rows]
     return Observation(list(members), components, H, slots)
-
-
-def _distinct(cells: Cells) -> list[str]:
-    names = cells.text.to_pylist()
-    seen = {""}
-    for i, name in enumerate(names):
-        if name in seen:
-            raise cells.error(i, "is empty or repeats a name; give each row its own")
-        seen.add(name)
-    return names
-
-
-def _complete(cells: Cells, table: Table, decimal: str | None) -> np.ndarray:
-    numbers = parse_numbers(cells, table.separator, decimal).values
-    if (gaps := np.isnan(numbers)).any():
-        raise cells.error(gaps.T.ravel(), "the number is missing; fill it in", quote=False)
-    return np.ascontiguousarray(numbers)

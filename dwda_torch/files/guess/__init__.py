@@ -1,6 +1,6 @@
-"""Every guess at what a table means, and the doubts that remain.
+"""Every guess at what a table of readings means, and the doubts that remain.
 
-`layout` finds a `Layout`, which `parts` applies to a whole file or to further lines. The parsers
+`layout` finds a `Layout`, which `raw` applies to a whole file or to further lines. The parsers
 below this package settle only how text is written: its separator, decimal mark and order of date.
 """
 

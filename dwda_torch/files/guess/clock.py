@@ -9,15 +9,13 @@ from ..tables.names import key
 from ..tables.numbers import is_number, to_number
 from ..tables.table import INDEX, Table
 from ..times.dates import PACKED
-from .flags import asks_for_index, find_column, split_flag
-from .levels import apart
-from .options import Options
+from .columns import apart
+from .options import Options, asks_for_index, find_column, split_flag
 from .spelling import per_second
-from .words import TIME_HEADINGS, is_date, is_stamp, role, stem
+from .words import TIME_HEADINGS, TIME_PARTS, is_date, is_stamp, role, stem
 
-_DATE_PARTS = ("year", "month", "day", "day of year")
-_CLOCK_PARTS = ("hour", "minute", "second")
-_COUNTING = ("time", "clock", "counter", "count", *_DATE_PARTS, *_CLOCK_PARTS)
+_DATE_PARTS, _CLOCK_PARTS = TIME_PARTS[:4], TIME_PARTS[4:]
+_COUNTING = ("time", "clock", "counter", "count", *TIME_PARTS)
 
 
 def find_time(table: Table, options: Options) -> dict[int, str]:
@@ -43,7 +41,7 @@ class _TimeSearch:
 
     def __init__(self, table: Table) -> None:
         self.table, self.used = table, table.used_columns()
-        self.headings = table.header or [""] * table.width
+        self.headings, self.keys = table.headings, [key(heading) for heading in table.headings]
         self.roles = [role(heading) for heading in self.headings]
         self.form = {i: _form(table.sample(i)[:5]) for i in self.used}
 
@@ -60,28 +58,24 @@ class _TimeSearch:
             date = split
         elif len(columns) > dated and forms[dated] == "number":
             years = dated == 3 and forms[:3] == ["number"] * 3 and self.within(columns[0], 32, 9999)
-            parts = _DATE_PARTS if years else ["text"] * dated
-            date = dict(zip(columns[:dated], parts, strict=False))
+            date = dict(zip(columns, _DATE_PARTS[:3] if years else ["text"] * dated, strict=False))
         else:
             return dict.fromkeys(columns, "text")
         rest = [i for i in columns if i not in date]
-        clock = dict(
-            zip([i for i in rest if self.form.get(i) == "number"], _CLOCK_PARTS, strict=False)
-        )
-        if len(clock) == 1:
-            clock = {i: self.hour_part(i) for i in clock}
+        numeric = [i for i in rest if self.form.get(i) == "number"]
+        parts = [self.hour_part(numeric[0])] if len(numeric) == 1 else _CLOCK_PARTS
+        clock = dict(zip(numeric, parts, strict=False))
         return date | {i: clock.get(i, "text") for i in rest}
 
     def guess(self) -> dict[int, str]:
-        keys = [key(heading) for heading in self.headings]
-        named = [i for i in self.used if keys[i] in TIME_HEADINGS]
+        named = [i for i in self.used if self.keys[i] in TIME_HEADINGS]
         stamps = [i for i in self.used if self.form[i] in ("date", "moment", "clock")]
         # A column that stands still is the start of the query, or of the deployment.
         stamps.sort(key=lambda i: (len(set(self.table.sample(i))) == 1, self.roles[i] != "time"))
         if self.used[0] in stamps and len(set(self.table.sample(self.used[0]))) > 1:
             stamps.insert(0, self.used[0])
-        if {"date", "time"} <= set(keys):
-            date, time = keys.index("date"), keys.index("time")
+        if {"date", "time"} <= set(self.keys):
+            date, time = self.keys.index("date"), self.keys.index("time")
             if self.form.get(time) == "clock":
                 return {date: "text", time: "text"} | self.zone_column()
             named = [time] if self.form.get(time) in ("moment", "unix") else [date]
@@ -111,30 +105,30 @@ class _TimeSearch:
             large = self.form[i] in ("unix", "packed date")
             if self.roles[i] == "clock" and not (large or named):
                 rises = (np.diff(self.numbers(i)) > 0).all()
-                return bool(free and rises and key(self.headings[i]) == "t")
+                return bool(free and rises and self.keys[i] == "t")
             return large or _runs_on(self.numbers(i), 0.65 if named else 0.9)
 
         timely = [i for role in ("time", "clock") for i in self.used if self.roles[i] == role]
-        epochs = [i for i in self.used if key(self.headings[i]) == "epoch"]
+        epochs = [i for i in self.used if self.keys[i] == "epoch"]
         found = [i for i in timely if self.form[i] != "text" and fits(i)]
         return found + [i for i in epochs if self.form[i] == "unix"]
 
     def first_column(self) -> dict[int, str]:
         """Where nothing is called a time, the first column or pandas' index counts the rounds."""
-        first, index = self.used[0], self.table.row_index
+        first, index = self.used[0], self.table.index_name
         heading, numbers = self.headings[first], self.numbers(first)
         others = [i for i in self.used[1:20] if len(numbers) and len(self.numbers(i))]
         alike = any(not apart(numbers, self.numbers(i), loosely=True) for i in others)
         rises = len(numbers) > 1 and (np.diff(numbers) >= 0).all() and np.ptp(numbers) > 0
         whole = rises and not (np.floor(numbers) < numbers).any()
-        if index and role(index.name) in _COUNTING:
+        if index and role(index) in _COUNTING:
             return {INDEX: "text"}
         if self.roles[first] in _COUNTING or not heading:
             return {first: "text"}
-        if index:
+        if index is not None:
             kin = any(stem(self.headings[i]) == stem(heading) for i in others)
             sensor = alike and (kin or not whole or numbers[0] > 1)
-            if index.name or sensor or not (rises and others):
+            if index or sensor or not (rises and others):
                 return {INDEX: "text"}
         elif whole or not alike:
             return {first: "text"}
@@ -151,7 +145,7 @@ class _TimeSearch:
     def with_role(self, wanted: str, low: float, high: float, taken: dict[int, str]) -> int | None:
         def fits(i: int) -> bool:
             # MM is a month, and mm after an hour is a minute.
-            minute = wanted == "minute" and key(self.headings[i]) == "mm"
+            minute = wanted == "minute" and self.keys[i] == "mm"
             whole = wanted == "second" or not (self.numbers(i) % 1).any()
             return whole and self.within(i, low, high) and (minute or self.roles[i] == wanted)
 
@@ -186,7 +180,7 @@ class _TimeSearch:
                 continue
             # In a daily table, H is a humidity or a height.
             daily = len(set(days)) == len(days) and not (len(date) > 1 and self.within(i, 0, 24))
-            if daily and key(self.headings[i]) in ("h", "hr"):
+            if daily and self.keys[i] in ("h", "hr"):
                 continue
             if self.roles[i] == "time" and i - 1 not in date:
                 continue
@@ -200,7 +194,7 @@ class _TimeSearch:
 
     def hour_part(self, i: int) -> str:
         digits = max(len(re.split("[.,]", cell)[0]) for cell in self.table.sample(i))
-        packed = digits > 2 or not self.within(i, 0, 24) or "mm" in key(self.headings[i])
+        packed = digits > 2 or not self.within(i, 0, 24) or "mm" in self.keys[i]
         return "hhmmss" if digits > 4 else "hhmm" if packed else "hour"
 
     def zone_column(self) -> dict[int, str]:
@@ -223,9 +217,9 @@ def _form(cells: list[str]) -> str:
             return "moment" if "day" in cell else "clock"
         if re.match(PACKED, cell):
             return "packed date" if len(cell) == 8 else "unix"
-        return (
-            "text" if not is_number(cell) else "unix" if per_second(to_number(cell)) else "number"
-        )
+        if not is_number(cell):
+            return "text"
+        return "unix" if per_second(to_number(cell)) else "number"
 
     forms = [form(cell) for cell in cells] or ["text"]
     if any(f == "moment" for f in forms):  # midnight may be written as a bare date

@@ -6,14 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ..tables.cells import Cells
+from ..tables.cells import Cells, distinct
 from ..tables.names import key
 from ..tables.numbers import gap_marks, is_number, to_number
-from .levels import apart
-from .words import heading_unit, is_failure, is_stamp, quantity, role, stem
+from .words import TIME_PARTS, heading_unit, is_failure, is_stamp, quantity, role, stem
 
 _RUN = 30
-_TIME_PARTS = ("year", "month", "day", "day of year", "hour", "minute", "second")
 #: The roles of columns whose cells are names.
 LABELS = ("id", "place", "quantity", "note", "zone")
 
@@ -55,7 +53,7 @@ class Column:
 
     @cached_property
     def distinct(self) -> tuple[list[str], np.ndarray]:
-        return self.cells.distinct()
+        return distinct(self.cells.text)
 
     @property
     def varies(self) -> bool:
@@ -168,10 +166,8 @@ def _why_not(column: Column, columns: Sequence[Column], first_time: int) -> str:
     if column.index < first_time and column.only_counts(columns):
         return "counter"
     # Without a year or a month, "min" is a minimum and "day" a sensor.
-    part = heads in _TIME_PARTS and whole and len(column.heading) > 1
-    if part and any(
-        c.role in ("year", "month") and c.holds == "whole" and c is not column for c in columns
-    ):
+    dated = (c.role in ("year", "month") and c.holds == "whole" for c in columns if c is not column)
+    if heads in TIME_PARTS and whole and len(column.heading) > 1 and any(dated):
         return "time"
     # The other headings are also given to sensors.
     why = ""
@@ -189,3 +185,10 @@ def _why_not(column: Column, columns: Sequence[Column], first_time: int) -> str:
         why = "constant"
     certain = key(column.heading) in ("latitude", "longitude", "elevation", "status", "hour")
     return why if why and (certain or not column.reads_like(columns)) else ""
+
+
+def apart(a: np.ndarray, b: np.ndarray, *, loosely: bool = False) -> bool:
+    """Whether two medians differ by a quarter, and by far more than their numbers scatter."""
+    low, middle, high = np.transpose([np.percentile(x, [25, 50, 75]) for x in (a, b)])
+    scatter = 0 if loosely else 2 * (high - low).sum()
+    return bool(np.ptp(middle) > max(scatter, np.abs(middle).max() / 4))

@@ -10,8 +10,8 @@ from ..tables.messages import warn
 from ..tables.names import quoted
 from ..tables.table import INDEX
 from .options import Options
-from .parts import Layout, Part
 from .quantities import check_quantities, sensor_units
+from .raw import Layout, RawReadings
 
 # What loggers and weather services write for a missing reading.
 _CODES: tuple[float, ...] = (-9999, -7999, -6999, -999.9, -999, 999, 999.9, 9999, 9999.9, 99999)
@@ -31,48 +31,48 @@ def notice(layouts: Sequence[Layout], sensors: Sequence[str]) -> str:
     source = f" named in column {layout.sensor[0] + 1}" if layout.sensor else ""
     text = f"Read the time from {time}, and {count}{source}: {quoted(sensors, 6)}."
     left_out = {name: why for each in layouts for name, why in each.left_out.items()}
-    reasons = dict.fromkeys(left_out.values())
-    groups = [
-        f"{quoted([n for n in left_out if left_out[n] == why], 4)} ({why})" for why in reasons
-    ]
+    named = {why: [n for n in left_out if left_out[n] == why] for why in left_out.values()}
+    groups = [f"{quoted(names, 4)} ({why})" for why, names in named.items()]
     return f"{text} Left out: {'; '.join(groups)}." if groups else text
 
 
-def check_readings(parts: Sequence[Part], options: Options) -> None:
+def check_readings(files: Sequence[RawReadings], options: Options) -> None:
     """Speak of columns that were left out, of mixed quantities, and of codes for a gap."""
     said: set[object] = set()
     units: dict[str, object] = {}
-    for part in parts:
-        path, layout = part.times.path, part.layout
+    for raw in files:
+        path, layout = raw.times.path, raw.layout
         if (names := tuple(layout.left_out)) and names not in said:
             verb = "is" if len(names) == 1 else "are"
             message = f"{path}: {quoted(names)} {verb} left out; --columns names the sensors"
             warn(message, LeftOut)
-        if tuple(part.names) not in said:
-            check_quantities(part, options)
-        if "codes" not in said and _check_codes(part):
+        if tuple(raw.names) not in said:
+            check_quantities(raw, options)
+        if "codes" not in said and _check_codes(raw):
             said.add("codes")
-        said |= {names, tuple(part.names)}
-        if len(own := set(sensor_units(part)) - {""}) == 1:
+        said |= {names, tuple(raw.names)}
+        if len(own := set(sensor_units(raw)) - {""}) == 1:
             units.setdefault(own.pop(), path)
-    if absent := frozenset.intersection(*(part.layout.not_found for part in parts)):
+    if absent := set.intersection(*(raw.layout.not_found for raw in files)):
         warn(f"found no {quoted(sorted(absent))}; check the spelling")
     if len(units) > 1:
-        files = " and ".join(f"{path} is in {unit}" for unit, path in list(units.items())[:3])
-        warn(f"{files}; convert them to one unit")
+        which = " and ".join(f"{path} is in {unit}" for unit, path in list(units.items())[:3])
+        warn(f"{which}; convert them to one unit")
 
 
-def check_overlap(parts: Sequence[Part], ticks: Sequence[np.ndarray], options: Options) -> None:
+def check_overlap(
+    files: Sequence[RawReadings], ticks: Sequence[np.ndarray], options: Options
+) -> None:
     """Files with one heading may be parts of a log, but not if they differ over the same period."""
-    files = [
-        (part.names[0], np.median(own[read]), str(part.times.path), own[read], part.values[read, 0])
-        for part, own in zip(parts, ticks, strict=True)
-        if len(parts) > 1
-        and not part.layout.sensor
-        and (read := ~np.isnan(part.values[:, 0])).any()
+    columns = [
+        (raw.names[0], np.median(own[read]), str(raw.times.path), own[read], raw.values[read, 0])
+        for raw, own in zip(files, ticks, strict=True)
+        if len(files) > 1 and not raw.layout.sensor and (read := ~np.isnan(raw.values[:, 0])).any()
     ]
-    files.sort(key=lambda file: file[:2])
-    for (name, _, path, times, values), (other_name, middle, other_path, *other) in pairwise(files):
+    columns.sort(key=lambda column: column[:2])
+    for (name, _, path, times, values), (other_name, middle, other_path, *other) in pairwise(
+        columns
+    ):
         start, end = np.quantile(times, [0.1, 0.9])
         if name != other_name or not start <= middle <= end or options.duplicates:
             continue
@@ -89,8 +89,8 @@ def check_overlap(parts: Sequence[Part], ticks: Sequence[np.ndarray], options: O
             return warn(f"{problem}, as they are now merged")
 
 
-def _check_codes(part: Part) -> bool:
-    values = part.values
+def _check_codes(raw: RawReadings) -> bool:
+    values = raw.values
     suspects = np.abs(values) >= min(map(abs, _CODES))
     if not suspects.any():
         return False
@@ -99,7 +99,7 @@ def _check_codes(part: Part) -> bool:
         others = np.abs(columns[~np.isin(columns, _CODES) & ~np.isnan(columns)])
         if len(np.unique(others)) >= 5 and others.max() < abs(code) / 5:
             warn(
-                f"{part.times.path}: {code:g} is read as a reading; pass --missing {code:g} if it "
+                f"{raw.times.path}: {code:g} is read as a reading; pass --missing {code:g} if it "
                 "marks a gap"
             )
             return True

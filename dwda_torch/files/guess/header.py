@@ -4,17 +4,16 @@ import re
 from collections.abc import Callable
 from itertools import takewhile
 
+from ..tables.cells import Row
 from ..tables.names import key
-from ..tables.table import NoRows, Row, Table
-from .flags import asks_for_index, split_flag
-from .options import Options, as_list
+from ..tables.table import NoRows, Table
+from .options import Options, as_list, asks_for_index, split_flag
 from .words import TIME_HEADINGS, is_stamp, is_time, is_units_row, names_time
 
 
 def find_readings_header(table: Table, options: Options) -> Row:
     """Begin the table at its data. Return the row of units, which is empty if there is none."""
     if table.keyed:
-        table.begin(1, table.head[0][1])
         return 0, []
     times = split_flag(table, options.time)
     flags = [*times, *split_flag(table, options.sensor), *as_list(options.value)]
@@ -42,9 +41,7 @@ def find_readings_header(table: Table, options: Options) -> Row:
         return 0, []
     below = next((i for i, row in enumerate(table.head) if row[0] > line), len(table.head))
     notes = list(takewhile(lambda row: _is_annotation(row[1]), table.head[below:]))
-    if below + len(notes) == len(table.head):
-        if any(is_units_row(cells) for _, cells in notes):
-            raise NoRows(f"{table.path}: a header but no rows; check that the file is complete")
+    if below + len(notes) == len(table.head) and not any(is_units_row(row) for _, row in notes):
         notes = []  # the error is then about a cell of the second row
     table.begin(below + len(notes), header)
     notes += [row for row in table.comments if line < row[0] < table.start]
@@ -65,9 +62,8 @@ def find_header(table: Table, is_data: Callable[[list[str]], bool]) -> Row:
             fresh = _has_words(cells) and line > above[i - 1][0] + 1
             # A line about the station may be longer than the header.
             fits = len(above[row][1]) > len(cells) == len(set(cells) - {""}) == width
-            if len(cells) + fresh > len(above[row][1]) or (
-                fits and _has_words(cells) and not is_units_row(cells)
-            ):
+            fits = fits and _has_words(cells) and not is_units_row(cells)
+            if fits or len(cells) + fresh > len(above[row][1]):
                 row = i
         if table.separator == " " and len(above[row][1]) > len(above[-1][1]) >= width:
             row = len(above) - 1  # a title has as many cells as words

@@ -10,17 +10,14 @@ from typing import TypeAlias
 
 import pandas as pd
 
-from ..tables.archives import STDIN, plain_name, unpack
+from ..tables.archives import STDIN, binary_format, plain_name, unpack
 from ..tables.messages import LineError, line_error, warn
 from ..tables.names import quoted
 from ..tables.source import FilePath, check_size, drop_half_line
-from ..tables.table import NoRows, Table, binary_format
-from ..times.dates import parse_times
-from ..times.zones import Zone
+from ..tables.table import NoRows, Table
 from .layout import find_layout
 from .options import Options
-from .parts import Part, read_part
-from .spelling import find_spelling
+from .raw import RawReadings, read_raw, read_times
 
 Input: TypeAlias = FilePath | pd.DataFrame
 Contents: TypeAlias = bytearray | pd.DataFrame
@@ -30,33 +27,35 @@ Contents: TypeAlias = bytearray | pd.DataFrame
 _MOST_FAULTS = 100
 
 
-def read_parts(given: Sequence[Input], options: Options, whole_lines: bool) -> list[Part]:
+def read_files(given: Sequence[Input], options: Options, whole_lines: bool) -> list[RawReadings]:
     if not given:
         raise ValueError("no file of readings was given; name at least one")
     sources = {id(s) if isinstance(s, pd.DataFrame) else os.path.realpath(s): s for s in given}
-    files = [s for s in sources.values() if not isinstance(s, pd.DataFrame) and s != STDIN]
-    check_size(quoted([str(path) for path in files], 3), sum(map(os.path.getsize, files)))
-    parts, passed_over = [], []
+    paths = [s for s in sources.values() if not isinstance(s, pd.DataFrame) and s != STDIN]
+    check_size(quoted([str(path) for path in paths], 3), sum(map(os.path.getsize, paths)))
+    files, passed_over = [], []
     for name, data, only_file in _contents(list(sources.values()), options, whole_lines):
         read = partial(_read_table, name, data, options, only_file)
         try:
-            part, errors = past_bad_lines(read) if options.skip_bad_lines else (read(()), [])
+            raw, errors = past_bad_lines(read) if options.skip_bad_lines else (read(()), [])
         except NoRows as error:
             if options.where is None and options.columns is None:
                 raise
             passed_over.append(error)  # another file may hold the rows that were asked for
             continue
-        parts.append(part)
+        files.append(raw)
         if count := len({line for error in errors for line in error.lines}):
             first = min(errors, key=lambda error: error.line)
             lines = f"{count:,} bad lines, from" if count > 1 else "1 bad line,"
             warn(f"skipped {lines} {first}")
-    if not parts:
+    if not files:
         raise passed_over[0]
-    return parts
+    return files
 
 
-def past_bad_lines(read: Callable[[Collection[int]], Part]) -> tuple[Part, list[LineError]]:
+def past_bad_lines(
+    read: Callable[[Collection[int]], RawReadings],
+) -> tuple[RawReadings, list[LineError]]:
     """Call ``read`` with more lines to skip until it succeeds. Only that call's warnings show."""
     errors: list[LineError] = []
     while True:
@@ -64,7 +63,7 @@ def past_bad_lines(read: Callable[[Collection[int]], Part]) -> tuple[Part, list[
         try:
             with warnings.catch_warnings(record=True) as doubts:
                 warnings.simplefilter("always")
-                part = read(skip)
+                raw = read(skip)
             break
         except LineError as error:
             errors.append(error)
@@ -74,16 +73,16 @@ def past_bad_lines(read: Callable[[Collection[int]], Part]) -> tuple[Part, list[
             if len(skip) > 1:  # so the fault is not that of a line
                 raise ValueError(str(errors[0])) from None
             raise
-    if len(skip) > max(len(part.values), _MOST_FAULTS):
+    if len(skip) > max(len(raw.values), _MOST_FAULTS):
         raise ValueError(str(max(errors, key=lambda error: len(error.lines))))
     for doubt in doubts:
         warn(doubt.message, doubt.category)
-    return part, errors
+    return raw, errors
 
 
 def _read_table(
     name: FilePath, data: Contents, options: Options, only_file: bool, skip: Collection[int]
-) -> Part:
+) -> RawReadings:
     table = Table(name, data, options.encoding, options.sheet, skip)
     layout, cells = find_layout(table, options, only_file)
     short = table.short_lines(max(layout.columns()))
@@ -95,17 +94,14 @@ def _read_table(
             f"{name}, line {short[0]}: the row ends early ({len(short)} in all); its last cells "
             "count as empty, so check that none was left out further left"
         )
-    part = read_part(cells, layout, options.marks())
-    if options.skip_bad_lines and len(part.values):
-        spelling = find_spelling(part.times.text, layout.time_header, options.date_order)
+    raw = read_raw(cells, layout, options.marks())
+    if options.skip_bad_lines and len(raw.values):
         try:
-            parse_times(
-                part.times.text, spelling, Zone(options.zone(), part.series()), part.times.error
-            )
+            read_times([raw], options)
         except ValueError as error:
             if isinstance(error, LineError):  # other doubts may be settled by another file
                 raise
-    return part
+    return raw
 
 
 def _contents(
@@ -126,20 +122,20 @@ def _contents(
             yield name, data, alone and not member
 
 
-def name_after_files(parts: list[Part]) -> list[Part]:
+def name_after_files(files: list[RawReadings]) -> list[RawReadings]:
     """With a file for each sensor, a heading such as ``value`` does not tell them apart."""
-    headings = {tuple(part.names) for part in parts}
-    shared = len(parts) > 1 and len(headings) == 1 and len(parts[0].names) == 1
-    paths = [Path(part.times.path).absolute() for part in parts]
+    headings = {tuple(raw.names) for raw in files}
+    shared = len(files) > 1 and len(headings) == 1 and len(files[0].names) == 1
+    paths = [Path(raw.times.path).absolute() for raw in files]
     stems = [plain_name(path).stem for path in paths]
     if len(paths) > 1 and len(set(stems)) == 1:
         stems = [path.parent.name for path in paths]
-    if shared and parts[0].names != [""]:
+    if shared and files[0].names != [""]:
         warn(
-            f"every file has the one column {parts[0].names[0]!r}, so each is taken for a sensor "
+            f"every file has the one column {files[0].names[0]!r}, so each is taken for a sensor "
             f"named after it ({quoted(stems, 3)}); pass --value to confirm"
         )
     return [
-        replace(part, names=[stem]) if shared or part.names == [""] else part
-        for part, stem in zip(parts, stems, strict=True)
+        replace(raw, names=[stem]) if shared or raw.names == [""] else raw
+        for raw, stem in zip(files, stems, strict=True)
     ]

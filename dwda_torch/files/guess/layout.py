@@ -4,7 +4,7 @@ import re
 import shlex
 from collections.abc import Sequence
 
-from ..tables.cells import Cells
+from ..tables.cells import Cells, distinct, pick_rows
 from ..tables.messages import warn
 from ..tables.names import key, matching, quoted
 from ..tables.numbers import MISSING, is_number
@@ -12,10 +12,9 @@ from ..tables.table import INDEX, NoRows, Table
 from ..tables.units import unit_name
 from .clock import find_time
 from .columns import LABELS, Column, left_out
-from .flags import find_column, no_such_column, pick_columns, split_flag
 from .header import find_readings_header
-from .options import Options, as_list
-from .parts import Layout, pick_rows
+from .options import Options, as_list, find_column, pick_columns, split_flag, wrong_column
+from .raw import Layout
 from .sensors import RowKeys, check_labels, find_sensor, likely_values
 from .words import is_stamp, role
 
@@ -35,14 +34,13 @@ class _Search:
         self.units_line, units = find_readings_header(table, options)
         self.units = dict(enumerate(map(unit_name, units)))
         self.time = find_time(table, options)
-        self.headings = table.header or [""] * table.width
+        self.headings = table.headings
         self.sensor = [find_column(table, s, "--sensor") for s in split_flag(table, options.sensor)]
         self.values = [find_column(table, name, "--value") for name in as_list(options.value)]
         keys, taken = [*self.time, *self.sensor], [*self.time, *self.sensor, *self.values]
         if len(set(taken)) < len(taken):
-            raise ValueError(
-                f"{table.path}: --time, --sensor and --value must be different columns"
-            )
+            problem = "--time, --sensor and --value must be different columns"
+            raise ValueError(f"{table.path}: {problem}")
         self.rest = [i for i in range(table.width) if i not in taken]
         if self.values:
             self.rest = [i for i in self.rest if _may_label(table, i, keys)]
@@ -57,7 +55,7 @@ class _Search:
     def pick_rows(self, where: dict[int, list[str]], flag: str) -> None:
         path = self.table.path
         for column, patterns in where.items():
-            values = self.cells[column].distinct()[0]
+            values = distinct(self.cells[column].text)[0]
             absent = [pattern for pattern in patterns if not matching(pattern, values)]
             if absent == patterns:
                 raise NoRows(
@@ -88,7 +86,7 @@ class _Search:
         kept = [i for i in self.rest if i not in self.dropped]
         picked, absent = pick_columns(table, [] if self.values else wanted, self.rest, kept)
         if picked and absent and self.only_file:
-            raise no_such_column(table, absent[0])
+            raise wrong_column(table, f"--columns {absent[0]!r} names no column of readings")
         self.not_found.update(absent if picked else ())
         self.chosen = bool(self.values or picked)
         self.values = self.values or picked or kept
@@ -102,7 +100,7 @@ class _Search:
         _check_values(table, self.get(self.values), self.sensor, self.chosen)
         if wanted and not picked:  # then they are sensors of a long table
             if not self.sensor and not self.chosen:
-                raise no_such_column(table, wanted[0])
+                raise wrong_column(table, f"--columns {wanted[0]!r} names no column of readings")
             if len(self.sensor) != 1 or self.sensor[0] in self.where:
                 raise ValueError(f"{table.path}: --columns has no sensors to pick here; drop it")
             self.pick_rows({self.sensor[0]: wanted}, "--columns")
@@ -123,12 +121,10 @@ class _Search:
 
     def layout(self) -> Layout:
         table, headings, values = self.table, self.headings, self.get(self.values)
-        if INDEX in self.time:
-            time_header = (table.row_index and table.row_index.name) or "time"
+        if INDEX in self.time or not table.header:
+            time_header = table.index_name or "time"
         else:
-            time_header = (
-                " ".join(headings[i] for i in self.time).strip() if table.header else "time"
-            )
+            time_header = " ".join(headings[i] for i in self.time).strip()
         wide = not self.sensor and self.options.value is None
         unused = [i for i in self.unused() if headings[i] and i not in self.where]
         names = [c for c in self.labels() if c.role in ("id", "place", "quantity") and c.sample]
@@ -145,7 +141,7 @@ class _Search:
             units_in_cells=any(c.has_units for c in values),
             where=self.where,
             left_out={headings[i]: self.dropped.get(i, "other") for i in unused if not self.chosen},
-            not_found=frozenset(self.not_found),
+            not_found=self.not_found,
             constant={c.index: c.sample[0] for c in names if not c.varies and not self.sensor},
         )
 

@@ -8,30 +8,29 @@ import numpy as np
 
 from ..tables.messages import warn
 from ..tables.names import quoted
-from .levels import apart
+from .columns import apart
 from .options import Options
-from .parts import Part
+from .raw import RawReadings
 from .words import HOUSEKEEPING, heading_unit, is_series, is_unnamed, quantity, statistic, stem
 
 _SAMPLE = 1000
 
 
-def sensor_units(part: Part) -> list[str]:
-    layout = part.layout
-    given = (
-        [heading_unit(n) or layout.units[0] for n in part.names] if layout.sensor else layout.units
-    )
-    return [in_cells or in_header for in_cells, in_header in zip(part.units, given, strict=True)]
+def sensor_units(raw: RawReadings) -> list[str]:
+    given = raw.layout.units
+    if raw.layout.sensor:
+        given = [heading_unit(name) or given[0] for name in raw.names]
+    return [in_cells or in_header for in_cells, in_header in zip(raw.units, given, strict=True)]
 
 
-def check_quantities(part: Part, options: Options) -> None:
-    path, layout, names = part.times.path, part.layout, part.names
-    units, chosen = _groups(sensor_units(part)), options.columns is not None
+def check_quantities(raw: RawReadings, options: Options) -> None:
+    path, layout, names = raw.times.path, raw.layout, raw.names
+    units, chosen = _groups(sensor_units(raw)), options.columns is not None
     if len(known := [unit for unit in units if unit]) > 1:
         shown = "; ".join(f"{u}: {quoted([names[i] for i in units[u]], 3)}" for u in known[:4])
         problem = (
             f"different units ({shown}{'; and others' * (len(known) > 4)}); pick the sensors of "
-            f"one quantity, as with {_columns_flag(part, _alike(names, units[known[0]]))}"
+            f"one quantity, as with {_columns_flag(raw, _alike(names, units[known[0]]))}"
         )
         if layout.units_line and not layout.sensor:
             column = layout.values[units[known[0]][0]] + 1
@@ -43,12 +42,12 @@ def check_quantities(part: Part, options: Options) -> None:
         if not chosen and (layout.units_line or layout.units_in_cells):
             raise ValueError(problem)
         warn(problem)
-    elif not chosen and (odd := _odd_ones(part, one_unit=list(units) == known)):
+    elif not chosen and (odd := _odd_ones(raw, one_unit=list(units) == known)):
         rest = _alike(names, sorted(set(range(len(names))) - set(odd)))
         warn(
             f"{path}: {quoted([names[i] for i in odd], 4)} look{'s' * (len(odd) == 1)} like "
             f"another quantity than {quoted([names[i] for i in rest], 4)}; if so, pick the "
-            f"sensors, as with {_columns_flag(part, rest)}"
+            f"sensors, as with {_columns_flag(raw, rest)}"
         )
 
 
@@ -59,28 +58,28 @@ def _alike(names: Sequence[str], sensors: list[int]) -> list[int]:
     return [sensors[i] for i in largest]
 
 
-def _odd_ones(part: Part, one_unit: bool) -> list[int]:
+def _odd_ones(raw: RawReadings, one_unit: bool) -> list[int]:
     """The sensors whose names, or else levels, set them apart from most of the others."""
-    kinds = [quantity(name) for name in part.names]
-    groups = _groups(kinds)
+    measured = [quantity(name) for name in raw.names]
+    groups = _groups(measured)
     if len(groups) == 1:
-        return [] if kinds[0] or one_unit or part.layout.sensor else _odd_levels(part)
-    main = min(groups, key=lambda kind: (kind in HOUSEKEEPING, -len(groups[kind]), not kind))
-    named = [kind for kind in groups if kind and kind not in HOUSEKEEPING]
-    plain = {kind for kind in groups if kind in HOUSEKEEPING or (kind and len(named) > 1)}
-    samples = _samples(part)
+        return [] if measured[0] or one_unit or raw.layout.sensor else _odd_levels(raw)
+    main = min(groups, key=lambda q: (q in HOUSEKEEPING, -len(groups[q]), not q))
+    named = [q for q in groups if q and q not in HOUSEKEEPING]
+    plain = {q for q in groups if q in HOUSEKEEPING or (q and len(named) > 1)}
+    samples = _samples(raw)
     pooled = np.concatenate([samples[i] for i in groups[main]])
 
     def differs(i: int) -> bool:
         known = not one_unit and len(samples[i]) > 0 and len(pooled) > 0
-        return kinds[i] in plain or (known and apart(samples[i], pooled))
+        return measured[i] in plain or (known and apart(samples[i], pooled))
 
-    return [i for i, kind in enumerate(kinds) if kind != main and differs(i)]
+    return [i for i, q in enumerate(measured) if q != main and differs(i)]
 
 
-def _odd_levels(part: Part) -> list[int]:
+def _odd_levels(raw: RawReadings) -> list[int]:
     """The sensors beyond a gap between the levels, where the names tell nothing."""
-    samples, names = _samples(part), part.names
+    samples, names = _samples(raw), raw.names
     live = [i for i, sample in enumerate(samples) if len(sample) > 2 or len(set(sample)) > 1]
     unnamed = all(is_unnamed(names[i]) for i in live)
     if len(live) < 2 or (is_series(names) and not unnamed):
@@ -110,21 +109,21 @@ def _groups(labels: Sequence[str]) -> dict[str, list[int]]:
     return dict(sorted(groups.items(), key=lambda group: -len(group[1])))
 
 
-def _samples(part: Part) -> list[np.ndarray]:
+def _samples(raw: RawReadings) -> list[np.ndarray]:
     """Some readings of each sensor, from all over the file."""
-    if part.layout.sensor:
-        rows = np.random.default_rng(0).permutation(len(part.values))[: 100 * _SAMPLE]
-        values, sensors = part.values[rows, 0], part.sensors[rows, 0]
-        columns = [values[sensors == i] for i in range(len(part.names))]
+    if raw.layout.sensor:
+        rows = np.random.default_rng(0).permutation(len(raw.values))[: 100 * _SAMPLE]
+        values, sensors = raw.values[rows, 0], raw.sensors[rows, 0]
+        columns = [values[sensors == i] for i in range(len(raw.names))]
     else:
-        columns = list(part.values[:: max(1, len(part.values) // _SAMPLE)].T)
+        columns = list(raw.values[:: max(1, len(raw.values) // _SAMPLE)].T)
     return [column[np.abs(column) < 1e300] for column in columns]
 
 
-def _columns_flag(part: Part, sensors: Sequence[int]) -> str:
-    names = [part.names[i] for i in sensors]
-    if part.layout.sensor or (len(names) <= 8 and not any("," in name for name in names)):
+def _columns_flag(raw: RawReadings, sensors: Sequence[int]) -> str:
+    names = [raw.names[i] for i in sensors]
+    if raw.layout.sensor or (len(names) <= 8 and not any("," in name for name in names)):
         return shlex.join(["--columns", ",".join(name.replace(",", "?") for name in names[:20])])
-    numbers = np.array([part.layout.values[i] + 1 for i in sensors])
+    numbers = np.array([raw.layout.values[i] + 1 for i in sensors])
     runs = np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1)
     return "--columns " + ",".join(f"{r[0]}-{r[-1]}" if len(r) > 1 else str(r[0]) for r in runs)

@@ -8,12 +8,11 @@ from functools import cache, cached_property
 import numpy as np
 import pandas as pd
 
-from ..tables.cells import Cells
+from ..tables.cells import Cells, distinct
 from ..tables.messages import warn
 from ..tables.names import quoted
 from ..tables.numbers import to_number
-from .columns import Column
-from .levels import apart
+from .columns import Column, apart
 from .options import Options
 from .words import HOUSEKEEPING, quantity, stem
 
@@ -34,23 +33,22 @@ class RowKeys:
     @cached_property
     def moments(self) -> np.ndarray:
         """A number that rows share if their times are spelled alike."""
-        return _combine(*(cells.distinct()[1] for cells in self.times))
+        return _combine(*(distinct(cells.text)[1] for cells in self.times))
 
-    def slots(self, sensors: Sequence[Column]) -> np.ndarray:
-        return _combine(self.moments, *(sensor.distinct[1] for sensor in sensors))
+    def repeated(self, columns: Sequence[Column]) -> int:
+        """How many rows have the time of an earlier one, and its cells in these columns."""
+        slots = _combine(self.moments, *(column.distinct[1] for column in columns))
+        return len(slots) - _count(slots)
 
     def repeat(self, sensors: Sequence[Column]) -> bool:
         """Whether a fifth of the rows repeat a sensor and a time."""
-        slots = self.slots(sensors)
-        return 5 * _count(slots) <= 4 * len(slots)
+        return 5 * self.repeated(sensors) >= len(self.moments)
 
     def separated_by(self, label: Column, sensors: Sequence[Column] = ()) -> bool:
-        """Whether they do, and the label tells those rows apart."""
+        """Whether they do, and the label tells nine in ten of those rows apart."""
         if not self.repeat(sensors):
             return False
-        slots = self.slots(sensors)
-        gained = _count(_combine(slots, label.distinct[1])) - _count(slots)
-        return gained > 0.9 * (len(slots) - _count(slots))
+        return 10 * self.repeated([*sensors, label]) < self.repeated(sensors)
 
     def flags(self, sensor: Column, value: Column) -> str:
         names = ["--time", self.time_flag, "--sensor", sensor.flag, "--value", value.flag]
@@ -124,9 +122,8 @@ def _suspect_numbers(rows: RowKeys, readings: Sequence[Column]) -> None:
             # Without a fixed order, it must also be unlike the others in kind and in name.
             lone = len(wholes) == 1 and not (c.unit or quantity(c.heading))
             unlike = all(stem(other.heading) != stem(c.heading) for other in others)
-            ids = (
-                twice and (c.cycles or (lone and unlike and c.switches)) and c.stands_apart(others)
-            )
+            ids = twice and (c.cycles or (lone and unlike and c.switches))
+            ids = ids and c.stands_apart(others)
         if shared or ids:
             flags = rows.flags(c, likely_values(others)[0])
             doubt = f"{c.flag!r} may name sensors; pass {flags} if each row is one reading"
@@ -160,9 +157,8 @@ def check_labels(
         few = not numeric or label.role or 2 * len(names) <= len(index)
         shared = splits and bool(few) and repeat() and rows.separated_by(label, sensors)
         named = label.role in _RANKS and (label.recurs or label.holds == "text")
-        worded = (
-            label.holds == "text" and not label.role and (rows.options.merges or label.alternates)
-        )
+        words = label.holds == "text" and not label.role
+        worded = words and (rows.options.merges or label.alternates)
         quantities = label.role == "quantity" and _count(index[filled]) > 1
         if not (shared or quantities or (splits and (named or worded))):
             continue

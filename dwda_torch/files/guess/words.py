@@ -8,22 +8,10 @@ from functools import lru_cache
 from ..tables.numbers import is_number, to_number
 from ..tables.units import is_unit, unit_name
 
-
-class _Vocabulary:
-    """Patterns by name, searched at once."""
-
-    def __init__(self, patterns: dict[str, str]) -> None:
-        self._names = list(patterns)
-        self._any = re.compile("|".join(f"(?P<_{i}>{p})" for i, p in enumerate(patterns.values())))
-
-    def find(self, text: str) -> str:
-        """The name of the first pattern that fits all of the text, or ``""``."""
-        found = self._any.fullmatch(text)
-        return self._names[int(str(found.lastgroup)[1:])] if found else ""
-
-
 #: Headings that are the time whatever their cells hold.
 TIME_HEADINGS = ("date", "time", "timestamp", "datetime", "date time", "date_time")
+#: The roles of the columns over which a time may be split.
+TIME_PARTS = ("year", "month", "day", "day of year", "hour", "minute", "second")
 
 _TIME = (
     r"\b(date|time|datetime|timestamp|datum|zeit|uhrzeit|zeitstempel|zeitpunkt|tijd|tid|fecha|hora"
@@ -31,8 +19,7 @@ _TIME = (
     r"|last (changed|updated|seen))\b"
 )
 # The first that fits a whole heading, in lower-case words, is its role.
-# fmt: off
-_ROLES = _Vocabulary({
+_ROLES = {
     "year": r"year|yr|yy|yyyy|jahr|jaar|ann[eé]e|a[nñ]o|anno",
     "month": r"month|mon|mo|mm|monat|maand|mois|mes|mese",
     "day": r"day|dy|dd|tag|dag|jour|d[ií]a|giorno|day of month",
@@ -63,8 +50,8 @@ _ROLES = _Vocabulary({
     r"|(.* )?(firmware|version)",
     "setting": r"depth|height|table|(.* )?(alarm|limit|threshold|set ?point|gain|offset)",
     "placeholder": r"(field|unnamed|column) \d+",
-})
-_QUANTITIES = _Vocabulary({
+}
+_QUANTITIES = {
     "temperature": r"[aw]?te?mp\w*|\w+temperatur|dewp\w*|tt",
     "humidity": r"rh|rf|hum|humid\w*|\w*feuchte?\w*",
     "moisture": r"moist\w*|vwc",
@@ -84,14 +71,13 @@ _QUANTITIES = _Vocabulary({
     "signal": r"rssi|snr|lqi|linkquality",
     "latitude": r"lat|latitude",
     "longitude": r"lon|lng|longitude",
-})
-_SCALES = _Vocabulary({
+}
+_SCALES = {
     "0": r"uptime|runtime|elapsed|boot|monotonic|laufzeit|ticks?|counter|cycles?",
     "1000": r"ms|msecs?|millis|millisec\w*",
     "1000000": r"us|μs|usecs?|micros|microsec\w*",
     "1000000000": r"ns|nanos|nanosec\w*",
-})
-# fmt: on
+}
 #: Quantities that a logger measures of itself.
 HOUSEKEEPING = ("battery", "panel", "signal", "latitude", "longitude")
 
@@ -103,6 +89,10 @@ _DATE = (
     r"([A-Za-z]{3,9},? )?(\d{1,4}[-/. ]+(\d\d?|[A-Za-z]{3,9})[-/., ]+\d"
     r"|[A-Za-z]{3,9}\.? +\d\d?\w{0,2},? \d)|\d{8}[T_ ]\d|\d{4}-\d\d$|\d{4}-?Q[1-4]$"
 )
+
+
+def _look_up(vocabulary: dict[str, str], text: str) -> str:
+    return next((name for name, form in vocabulary.items() if re.fullmatch(form, text)), "")
 
 
 def words(heading: str) -> list[str]:
@@ -118,14 +108,14 @@ def role(heading: str) -> str:
     bare = re.sub(r"^\S+\.(?=[A-Za-z_]\w+$)", "", bare)  # the last key of nested JSON
     text = " ".join(words(bare))
     timely = text.count(" ") < 6 and "=" not in bare and re.search(_TIME, text)
-    return _ROLES.find(text) or _ROLES.find(bare.casefold()) or ("time" if timely else "")
+    return _look_up(_ROLES, text) or _look_up(_ROLES, bare.casefold()) or ("time" if timely else "")
 
 
 @lru_cache(maxsize=2**14)
 def quantity(name: str) -> str:
     """What a sensor's name says that it measures, or ``""``."""
     parts = words(name.split("(")[0]) or words(name)
-    found = list(filter(None, map(_QUANTITIES.find, parts)))
+    found = [name for word in parts if (name := _look_up(_QUANTITIES, word))]
     if "temperature" in found:
         inner = {"panel", "cpu", "chip", "board"} & set(parts) or name.startswith("PTemp")
         found += ["panel"] if inner else []
@@ -139,7 +129,7 @@ def unix_scale(heading: str) -> int | None:
 
     A count of milliseconds since a board started reaches the Unix seconds of 1989 in a week.
     """
-    scales = [_SCALES.find(word) for word in words(heading)]
+    scales = [_look_up(_SCALES, word) for word in words(heading)]
     return min((int(scale) for scale in scales if scale), default=None)
 
 
@@ -168,10 +158,8 @@ def heading_unit(heading: str) -> str:
     """The unit in ``Temp (°C)``, ``Temp [°C]``, ``Temp, °C (serial)`` or ``temp_degC``."""
     for text in re.findall(r"[(\[,]\s*([^()\[\],]+?)\s*(?=[()\[\],]|$)", heading):
         # (C) may be the third probe, (in) the inner one and (min) a minimum.
-        label = text in ("in", "min") or (
-            len(text) == 1 and text.isalpha() and not quantity(heading)
-        )
-        if is_unit(text) and not label:
+        letter = len(text) == 1 and text.isalpha() and not quantity(heading)
+        if is_unit(text) and not letter and text not in ("in", "min"):
             return unit_name(text)
     last = re.search(r"(?i)(?:[ _]|(?=°))([°%][a-z]*|deg_?[cf]|hpa|[a-z]+/[a-z]\w*)$", heading)
     return unit_name(last[1]) if last and is_unit(last[1]) else ""

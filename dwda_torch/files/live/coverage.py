@@ -4,7 +4,7 @@ import zlib
 from dataclasses import dataclass, field
 from itertools import pairwise
 
-from .lines import Line
+from .lines import LogLine
 
 #: A step this many times those before it is a leap.
 LEAP = 10
@@ -47,12 +47,12 @@ class Coverage:
             least = gaps.index(min(gaps))
             spans[least][1] = spans.pop(least + 1)[1]
 
-    def note(self, line: Line) -> None:
+    def note(self, line: LogLine) -> None:
         self.add(line.place)
         if line.tick in self.opening or len(self.opening) < 2 * RETURN:
             self.opening.setdefault(line.tick, []).append(_checksum(line))
 
-    def restarts(self, line: Line) -> bool:
+    def restarts(self, line: LogLine) -> bool:
         """Whether a line has a time of the opening, but other readings: a board has rebooted."""
         if len(self.opening) < 2 * RETURN:
             return False
@@ -70,7 +70,7 @@ class Coverage:
         return _within(place, self.left)
 
 
-def _checksum(line: Line) -> int:
+def _checksum(line: LogLine) -> int:
     return zlib.crc32(repr((line.names, line.values)).encode())
 
 

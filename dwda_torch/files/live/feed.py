@@ -1,12 +1,12 @@
 """The lines of a growing log as readings, with the guesses of its first lines held fixed."""
 
 from collections import Counter
-from itertools import pairwise
+from collections.abc import Iterator
 from typing import Any
 
 from ..tables.messages import LineError, warn
 from ..tables.table import NoRows
-from .lines import Line, LineReader, NewHeader
+from .lines import LineReader, LogLine, NewHeader
 from .tail import StreamTail, Tail
 
 _HEAD, _MOST_WARNINGS = 2**17, 5
@@ -35,14 +35,10 @@ class Skipped:
 
 
 class Feed:
-    """Parses what a `Tail` reads. A bad line is skipped, and a new header starts a new reader.
+    """Parses what a `Tail` reads. A bad line is skipped, and a new header starts a new reader."""
 
-    Args:
-        options: Those of `read_readings`.
-    """
-
-    def __init__(self, tail: Tail, options: dict[str, Any], skipped: Skipped) -> None:
-        self.tail, self._options, self._skipped = tail, options, skipped
+    def __init__(self, tail: Tail, options: dict[str, Any]) -> None:
+        self.tail, self.options, self.skipped = tail, options, Skipped()
         #: None until the log has a row.
         self.reader: LineReader | None = None
         # The lines that the reader was made from, and a header that no row has followed yet.
@@ -50,26 +46,22 @@ class Feed:
         self._latest: float | None = None
         self._failed = False
 
-    def read(self, wait: float) -> list[Line]:
+    def read(self, wait: float) -> list[LogLine]:
         """The new lines. If there are none, wait up to `wait` seconds."""
         data, first = self.tail.read(wait)
-        lines: list[Line] = []
-        # What is yet to be parsed, the earliest last: text, its first line, and what is wrong.
-        stack: list[tuple[bytes, int, LineError | None]] = []
-        if data or (self._failed and self.tail.ended):
-            stack.append((data, first, None))
-        while stack:
-            data, first, error = stack.pop()
-            if error is not None and not isinstance(error, NewHeader):
-                self._skipped.add("bad", str(error))
-            elif error is not None or self.reader is None or self._header:
-                rest = data + b"".join(text for text, _, _ in reversed(stack))
-                stack = self._guess(self._header + rest, first - self._header.count(b"\n"))
-            else:
-                try:
-                    lines += self._parse(self.reader, data, first)
-                except LineError as bad:
-                    stack += reversed(_around(bad, data, first))
+        lines: list[LogLine] = []
+        reader = None if self._header else self.reader
+        while data or (self._failed and self.tail.ended):
+            data, first = self._header + data, first - self._header.count(b"\n")
+            if not (reader := reader or self._guess(data, first)):
+                break
+            try:
+                for line in self._parse(reader, data.split(b"\n")[:-1], first):
+                    lines.append(line)
+                break
+            except NewHeader as header:
+                data = data.split(b"\n", header.line - first)[-1]
+                first, reader = header.line, None
         return lines
 
     def state_dict(self) -> dict[str, Any]:
@@ -78,18 +70,19 @@ class Feed:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._head, self._header = (state[name].encode("latin-1") for name in ("head", "header"))
-        self.reader = LineReader(self.tail.name, self._head, **self._options)
+        self.reader = LineReader(self.tail.name, self._head, **self.options)
         self._latest = state["latest"]
 
-    def _guess(self, data: bytes, first: int) -> list[tuple[bytes, int, LineError | None]]:
+    def _guess(self, data: bytes, first: int) -> LineReader | None:
+        """A reader for the table that begins here, unless it takes more lines to tell."""
         head = data[: data.find(b"\n", _HEAD) + 1 or len(data)]
         try:
-            reader = LineReader(self.tail.name, head, **self._options)
+            reader = LineReader(self.tail.name, head, **self.options)
         except NoRows:
             if head != data:
                 raise
             self._header = data
-            return []
+            return None
         except ValueError as error:
             # A device may start with chatter, which only further lines tell from its table.
             waits = isinstance(self.tail, StreamTail) and not self.tail.ended
@@ -98,31 +91,32 @@ class Feed:
             if not self._failed:
                 warn(f"{error}; waiting for more lines")
             self._header, self._failed = data, True
-            return []
+            return None
         if self.reader and (reader.grid, reader.long) != (self.reader.grid, self.reader.long):
             raise ValueError(
                 f"{self.tail.name}, line {first}: another kind of table begins; follow it anew"
             )
-        self.reader, self._head, self._header = reader, head, b""
-        self._failed = False
-        return [(data, first, None)]
+        self.reader, self._head, self._header, self._failed = reader, head, b"", False
+        return reader
 
-    def _parse(self, reader: LineReader, data: bytes, first: int) -> list[Line]:
-        found = reader.read(data, first, after=self._latest)
+    def _parse(self, reader: LineReader, text: list[bytes], first: int) -> Iterator[LogLine]:
+        if not text:
+            return
+        data = b"\n".join([*text, b""])
+        try:
+            found = reader.read(data, first, after=self._latest)
+        except LineError as error:
+            bad = min(max(error.line - first, 0), len(text) - 1)
+            yield from self._parse(reader, text[:bad], first)
+            if isinstance(error, NewHeader):
+                raise
+            self.skipped.add("bad", str(error))
+            half = (bad + 1 + len(text)) // 2  # so that many bad lines take no quadratic time
+            yield from self._parse(reader, text[bad + 1 : half], first + bad + 1)
+            yield from self._parse(reader, text[half:], first + half)
+            return
         dateless = reader.grid.kind == "time of day" and isinstance(self.tail, StreamTail)
         if dateless and found and (found[0].number, found[0].label) == reader.opening:
             found = reader.read(data, first)  # The stream starts over, on its first day.
         self._latest = found[-1].tick if found else self._latest
-        return found
-
-
-def _around(error: LineError, data: bytes, first: int) -> list[tuple[bytes, int, LineError | None]]:
-    """The text in pieces: before the bad line, that line, and the rest in halves."""
-    lines = [line + b"\n" for line in data.split(b"\n")[:-1]]
-    bad = min(max(error.line - first, 0), len(lines) - 1)
-    cuts = [0, bad, bad + 1, (bad + 1 + len(lines)) // 2, len(lines)]
-    return [
-        (b"".join(lines[start:stop]), first + start, error if start == bad else None)
-        for start, stop in pairwise(cuts)
-        if start < stop
-    ]
+        yield from found

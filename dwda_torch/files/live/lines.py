@@ -12,23 +12,20 @@ from ..guess.doubts import LeftOut, check_readings, notice
 from ..guess.inputs import past_bad_lines
 from ..guess.layout import find_layout
 from ..guess.options import Options
-from ..guess.parts import Part, read_part
-from ..guess.spelling import find_spelling
-from ..tables.archives import packing, plain_name
+from ..guess.raw import RawReadings, read_raw, read_times
+from ..tables.archives import binary_format, plain_name
 from ..tables.messages import LineError, line_error, warn
 from ..tables.names import quoted
 from ..tables.source import FilePath, declared_encoding, to_utf8, unit_size
-from ..tables.table import INDEX, NoRows, Table, binary_format
-from ..times.dates import Spelling, parse_times
-from ..times.ticks import HOUR, Times
-from ..times.zones import Zone
+from ..tables.table import INDEX, NoRows, Table
+from ..times.grid import Entries, Readings
 
 
 class NewHeader(LineError):
     """A header with other columns: the lines from it on need a reader of their own."""
 
 
-class Line(NamedTuple):
+class LogLine(NamedTuple):
     """One line's readings. Its `place` is on the reader's `grid`."""
 
     number: int
@@ -55,19 +52,19 @@ class LineReader:
         self._name, self._options = name, Options(**options)
         self._encoding = declared_encoding(bytearray(head), self._options.encoding)
         wide = self._encoding if unit_size(self._encoding) > 1 else None
-        if form := packing(head) or binary_format(head) or wide:
+        if form := binary_format(head) or wide:
             raise ValueError(f"{name}: {form} files cannot be read line by line; use plain text")
         head = _one_line_end(head)
-        part, _ = past_bad_lines(partial(self._guess, bytearray(head)))
-        self._layout, self._lone = part.layout, plain_name(name).stem
-        self.time_header, self.long = part.layout.time_header, bool(part.layout.sensor)
+        raw, _ = past_bad_lines(partial(self._guess, bytearray(head)))
+        self._layout, self._lone = raw.layout, plain_name(name).stem
+        self.time_header, self.long = raw.layout.time_header, bool(raw.layout.sensor)
         #: The number and the time of the first line of data.
-        self.opening = part.times.lines[0], part.times.text[0].as_py()
+        self.opening = raw.times.lines[0], raw.times.text[0].as_py()
         # Titles and headers come again when the log is rotated.
         self._preamble = {line.strip() for line in head.split(b"\n")[: self._table.start - 1]}
         self._keys = set(self._table.header)
 
-    def _guess(self, head: bytearray, skip: Collection[int]) -> Part:
+    def _guess(self, head: bytearray, skip: Collection[int]) -> RawReadings:
         # The notice and `read` say these. `past_bad_lines` takes the filters away again.
         warnings.simplefilter("ignore", LeftOut)
         warnings.filterwarnings("ignore", ".*blank bytes")
@@ -76,33 +73,31 @@ class LineReader:
         layout, cells = find_layout(self._table, options, only_file=True)
         if INDEX in layout.time:
             raise ValueError(f"{self._name}: a log is followed by its times; add a column of them")
-        part = read_part(cells, layout, options.marks())
-        if not len(part.values):
+        raw = read_raw(cells, layout, options.marks())
+        if not len(raw.values):
             raise NoRows(f"{self._name}: no readings yet")
-        check_readings([part], options)
-        spelling = find_spelling(part.times.text, layout.time_header, options.date_order)
-        times, self._spelling = self._times(part, spelling, None)
+        check_readings([raw], options)
+        times, self._spelling = read_times([raw], options)
         self.grid = options.grid(times.kind)
         foreign = next((line for line in text.splitlines() if not line.isascii()), b"")
         if not self._encoding and foreign not in head:  # so it was recoded
             self._encoding = "cp1252"
         # One short row was cut off. Several are the logger's way to write gaps.
         self._ragged = len(self._table.short_lines(max(layout.columns()))) > 1
-        return part
+        return raw
 
-    def notice_for(self, sensors: list[str]) -> str:
-        """One line on what is read, once the sensors are known."""
-        return notice([self._layout], sensors)
+    def readings(self, places: np.ndarray, entries: Entries, sensors: list[str]) -> Readings:
+        said = notice([self._layout], sensors)
+        return self.grid.readings(places, entries, sensors, self.time_header, said, self.long)
 
-    def read(self, data: bytes, first_line: int, after: float | None = None) -> list[Line]:
+    def read(self, data: bytes, first_line: int, after: float | None = None) -> list[LogLine]:
         """The data in these whole lines. A bad line raises a ``LineError``.
 
         ``after`` is the latest tick so far, which tells the day of a time without a date, and the
         two passes of a repeated hour apart.
         """
-        lines = [
-            b"" if x.strip() in self._preamble else x for x in _one_line_end(data).split(b"\n")
-        ]
+        lines = _one_line_end(data).split(b"\n")
+        lines = [b"" if line.strip() in self._preamble else line for line in lines]
         try:
             return self._read(bytearray(b"\n".join(lines)), first_line, after)
         except LineError as error:
@@ -114,7 +109,7 @@ class LineReader:
                 raise NewHeader(message, error.line) from None
             raise
 
-    def _read(self, data: bytearray, first_line: int, after: float | None) -> list[Line]:
+    def _read(self, data: bytearray, first_line: int, after: float | None) -> list[LogLine]:
         layout = self._layout
         text = to_utf8(self._name, data, self._encoding or "utf-8", first_line)
         table = self._table.further(text, first_line)
@@ -125,25 +120,17 @@ class LineReader:
             if (other := np.asarray(pc.not_equal(cells[i].text, value)) & ~cells[i].empty()).any():
                 problem = f"is not {value!r} as before; pass --sensor {i + 1} if it names sensors"
                 raise ValueError(str(cells[i].error(other, problem)))
-        part = read_part(cells, layout, self._options.marks())
-        if not len(part.values):
+        raw = read_raw(cells, layout, self._options.marks())
+        if not len(raw.values):
             return []
-        ticks = self._times(part, self._spelling, after)[0].ticks
+        ticks = read_times([raw], self._options, self._spelling, after)[0].ticks
         if new := [key for key in table.header if key not in self._keys]:
             self._keys.update(new)
-            message = f"{self._name}: {quoted(new)} is new, and is left out of this run"
-            warn(message)
-        names = [tuple(part.names[i] or self._lone for i in row) for row in part.sensors.tolist()]
+            warn(f"{self._name}: {quoted(new)} is new, and is left out of this run")
+        names = [tuple(raw.names[i] or self._lone for i in row) for row in raw.sensors.tolist()]
         names *= len(ticks) // len(names)  # the lines of a wide table share theirs
-        columns = part.times.lines.tolist(), ticks.tolist(), self.grid.places(ticks).tolist()
-        return list(map(Line, *columns, part.times.text.to_pylist(), names, part.values.tolist()))
-
-    def _times(self, part: Part, spelling: Spelling, after: float | None) -> tuple[Times, Spelling]:
-        # The sensors of a long log report in any order.
-        zone = Zone(
-            self._options.zone(), part.series(), after, bool(part.layout.sensor) * HOUR // 2
-        )
-        return parse_times(part.times.text, spelling, zone, part.times.error)
+        columns = raw.times.lines.tolist(), ticks.tolist(), self.grid.places(ticks).tolist()
+        return list(map(LogLine, *columns, raw.times.text.to_pylist(), names, raw.values.tolist()))
 
 
 def _one_line_end(data: bytes) -> bytes:

@@ -8,7 +8,8 @@ from typing import Any
 from ..tables.messages import warn
 from ..times.grid import Readings
 from .assembly import Assembly
-from .feed import Feed, Skipped
+from .feed import Feed
+from .lines import LogLine
 from .tail import FileTail, open_tail
 
 
@@ -32,44 +33,28 @@ class LiveLog:
     """
 
     def __init__(self, path: str, options: dict[str, Any], outputs: Collection[str] = ()) -> None:
-        self._path, self._options, self.skipped = path, options, Skipped()
         self.tail = open_tail(path, outputs)
-        self.feed = Feed(self.tail, options, self.skipped)
-        self._assembly = Assembly(self.tail.name, self.skipped)
+        self.feed = Feed(self.tail, options)
+        self.skipped, self._assembly = self.feed.skipped, Assembly(self.feed)
         #: Whether `read` has taken in a line since this was last cleared.
         self.moved = False
         # Rows that were read another way, and whether the file is not the checkpoint's.
         self._taken: tuple[Readings, int] | None = None
         self._replaced = False
-        self._rotations = 0
 
     def read(self, wait: float) -> Readings | None:
         """The next complete rows, if any. Without a new line, wait up to `wait` seconds."""
-        if self.feed.reader and (rows := self._assembly.take(self.feed.reader)):
+        if rows := self._assembly.take():
             return rows
-        lines, reader = self.feed.read(wait), self.feed.reader
-        if reader is None or not lines:
-            self.skipped.end_batch()
-            return None
-        if self._taken is not None:
-            self._assembly.start_after(*self._taken, reader)
-            self._taken = None
-        if isinstance(self.tail, FileTail) and self.tail.rotations > self._rotations:
-            self._rotations = self.tail.rotations
-            if self._replaced and self._assembly.has(lines[0], reader):
-                raise PastChanged(
-                    f"{self._path} goes back to {lines[0].label}, but not with the lines it had"
-                )
-            self._replaced = False
-            doubt = ". The old one was not found, so its last lines may be missed" * self.tail.lost
-            warn(f"{self._path} was rotated; going on with the new file at {lines[0].label}{doubt}")
-        unread = isinstance(self.tail, FileTail) and not self.tail.at_end()
-        if unread and reader.long and not self._assembly.sensors:
-            self._assembly.settle(self._all_sensors())
-        self._assembly.add(lines, reader)
+        if lines := self.feed.read(wait):
+            if self._taken is not None:
+                self._assembly.start_after(*self._taken)
+            if isinstance(self.tail, FileTail):
+                self._check_file(self.tail, lines[0])
+            self._assembly.add(lines)
+            self._taken, self.moved = None, True
         self.skipped.end_batch()
-        self.moved = True
-        return self._assembly.take(reader)
+        return self._assembly.take()
 
     def rest(self) -> Readings | None:
         """The next rows, complete or not, for when no more lines will be read."""
@@ -78,8 +63,7 @@ class LiveLog:
             self.tail.rest += b"\n"
             if rows := self.read(0):
                 return rows
-        reader = self.feed.reader
-        return None if reader is None else self._assembly.take(reader, final=True)
+        return self._assembly.take(final=True)
 
     @property
     def waiting(self) -> bool:
@@ -105,12 +89,26 @@ class LiveLog:
     def close(self) -> None:
         self.tail.close()
 
+    def _check_file(self, tail: FileTail, line: LogLine) -> None:
+        """Before new lines are taken in: speak of a rotation, and look ahead for sensors."""
+        if tail.rotated:
+            if self._replaced and self._assembly.has(line):
+                raise PastChanged(
+                    f"{tail.name} goes back to {line.label}, but not with the lines it had"
+                )
+            tail.rotated = self._replaced = False
+            doubt = ". The old one was not found, so its last lines may be missed" * tail.lost
+            warn(f"{tail.name} was rotated; going on with the new file at {line.label}{doubt}")
+        long = self.feed.reader and self.feed.reader.long
+        if long and not (self._assembly.sensors or tail.at_end()):
+            self._assembly.settle(self._all_sensors())
+
     def _all_sensors(self) -> list[str]:
         """Those that the file names so far, wherever in it they first report."""
         names: dict[str, None] = {}
-        with closing(FileTail(self._path)) as tail, warnings.catch_warnings():
+        with closing(FileTail(self.tail.name)) as tail, warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            feed = Feed(tail, self._options, Skipped())
+            feed = Feed(tail, self.feed.options)
             while not tail.at_end():
                 names |= dict.fromkeys(line.names[0] for line in feed.read(0))
         return list(names)

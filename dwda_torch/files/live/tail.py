@@ -103,21 +103,17 @@ class StreamTail(Tail):
 
 
 class FileTail(Tail):
-    """When the file is replaced or cut short, the rest of the old one is read first.
-
-    Args:
-        outputs: Files that may lie beside the log and are no older part of it.
-    """
+    """When the file is replaced or cut short, the rest of the old one is read first."""
 
     def __init__(self, path: str, outputs: Collection[str] = ()) -> None:
         super().__init__(path)
         self._path, self._outputs = Path(path), {Path(name).resolve() for name in outputs}
         # The file being read, and those that are to follow it.
-        self._files: list[IO[bytes]] = [self._open(self._path)]
+        self._files: list[IO[bytes]] = [_open(self._path)]
         # Of the whole lines that have been returned: their length, checksum and last bytes.
         self._offset, self._checksum, self._mark = 0, 0, b""
-        #: How often a new file has been begun, and whether the end of the last one was not seen.
-        self.rotations, self.lost = 0, False
+        #: Whether a new file has been begun, and whether the end of the last one was not seen.
+        self.rotated = self.lost = False
 
     def read(self, wait: float) -> tuple[bytes, int]:
         data, first = super().read(wait)
@@ -173,7 +169,7 @@ class FileTail(Tail):
         try:
             status = self._path.stat()
             same = os.path.samestat(status, os.fstat(self._files[0].fileno()))
-            return None if same or not status.st_size else self._open(self._path)
+            return None if same or not status.st_size else _open(self._path)
         except FileNotFoundError:
             return None
 
@@ -187,22 +183,21 @@ class FileTail(Tail):
         ]
         beside.sort(key=lambda path: path.stat().st_mtime_ns)
         for i, path in enumerate(beside):
-            with self._open(path) as file:
+            with _open(path) as file:
                 if not self._begins_alike(file):
                     continue
             # It may have been rotated several times: log.csv.2, then log.csv.1.
             numbered = re.escape(self._path.name) + r"[-._\d]+"
             later = [other for other in beside[i + 1 :] if re.fullmatch(numbered, other.name)]
-            self._files[:0] = map(self._open, [path, *later])
+            self._files[:0] = map(_open, [path, *later])
             return
         self._begin(lost=True)
 
     def _begin(self, lost: bool) -> None:
-        self.lost = lost
         if self.rest:
             warn(f"{self.name}, line {self.line}: the old log ends in mid-line; skipped")
         self._offset, self._checksum, self._mark = 0, 0, b""
-        self.line, self.rest, self.rotations = 1, b"", self.rotations + 1
+        self.line, self.rest, self.rotated, self.lost = 1, b"", True, lost
 
     def _has_mark(self, file: IO[bytes]) -> bool:
         mark = self._mark + self.rest
@@ -218,6 +213,6 @@ class FileTail(Tail):
             checksum = zlib.crc32(file.read(min(BATCH, self._offset - start)), checksum)
         return checksum == self._checksum
 
-    @staticmethod
-    def _open(path: Path) -> IO[bytes]:
-        return open(path, "rb", buffering=0)
+
+def _open(path: Path) -> IO[bytes]:
+    return open(path, "rb", buffering=0)

@@ -1,4 +1,4 @@
-"""Open a file or standard input, and unpack what is compressed or archived."""
+"""Open a file or standard input, tell its format, and unpack what is compressed or archived."""
 
 import bz2
 import gzip
@@ -9,6 +9,7 @@ import sys
 import tarfile
 import zipfile
 import zlib
+from collections import Counter
 from collections.abc import Callable, Iterator
 from itertools import islice
 from pathlib import Path, PurePosixPath
@@ -18,7 +19,7 @@ from .source import BLOCK, FilePath, check_size
 
 STDIN = "-"
 
-_MAGIC = {
+_PACKED = {
     "gzip": rb"\x1f\x8b",
     "bz2": rb"BZh[1-9](1AY&SY|\x17rE8P\x90)",
     "xz": rb"\xfd7zXZ\0",
@@ -27,6 +28,12 @@ _MAGIC = {
     "zstd": rb"\x28\xb5\x2f\xfd",
     "7z": rb"7z\xbc\xaf\x27\x1c",
     "rar": rb"Rar!\x1a\x07",
+}
+_BINARY = _PACKED | {
+    "Parquet": rb"PAR1\x15",
+    "old or encrypted Excel": rb"\xd0\xcf\x11\xe0",
+    "netCDF or HDF5": rb"CDF[\1\2\5]|\x89HDF",
+    "other binary": rb"\x89PNG|\x93NUMPY|%PDF-|SQLite format|MATLAB \d\.\d MAT",
 }
 _STREAMS: dict[str, Callable[..., Any]] = {"gzip": gzip.open, "bz2": bz2.open, "xz": lzma.open}
 # zipfile raises RuntimeError for a password and for a compression method that it lacks.
@@ -38,13 +45,25 @@ _NO_TABLE = r"(?i)(^|/)(__MACOSX/|\.[^./]|(read_?me|licen[cs]e)[^/]*$|Thumbs\.db
 _DEEPEST = 4
 
 
+def binary_format(data: bytes | bytearray) -> str | None:
+    """The format that the data announce, if any. An xlsx file is a zip."""
+    found = (form for form, magic in _BINARY.items() if re.match(magic, data))
+    return next(found, "Parquet" if data.endswith(b"\0PAR1") else None)
+
+
+def plain_name(path: FilePath) -> Path:
+    """The file's name without the extension of its compression."""
+    return Path(re.sub(r"(?i)\.(gz|bz2|xz)$", "", Path(path).name))
+
+
 def unpack(path: FilePath) -> Iterator[tuple[FilePath, bytearray]]:
     """The name and the contents of a file, or of each file in an archive."""
     if path == STDIN:
-        return _Unpacker("stdin").files("stdin", sys.stdin.buffer)
+        yield from _unpack("stdin", sys.stdin.buffer, Counter())
+        return
     check_size(path, Path(path).stat().st_size)
     with open(path, "rb") as file:
-        return _Unpacker(path).files(path, file)
+        yield from _unpack(path, file, Counter())
 
 
 def unpack_one(path: FilePath) -> tuple[FilePath, bytearray]:
@@ -54,52 +73,30 @@ def unpack_one(path: FilePath) -> tuple[FilePath, bytearray]:
     return first
 
 
-def packing(data: bytes | bytearray) -> str | None:
-    """The kind of compression or archive that the data start with."""
-    return next((form for form, magic in _MAGIC.items() if re.match(magic, data)), None)
-
-
-def plain_name(path: FilePath) -> Path:
-    """The file's name without the extension of its compression."""
-    return Path(re.sub(r"(?i)\.(gz|bz2|xz)$", "", Path(path).name))
-
-
-class _Unpacker:
-    """Keeps all that comes out of one file, at each depth of packing, within the size limit."""
-
-    def __init__(self, path: FilePath) -> None:
-        self._path, self._sizes = path, [0] * (_DEEPEST + 1)
-
-    def files(self, name: FilePath, stream: Any) -> Iterator[tuple[FilePath, bytearray]]:
-        return self._open(name, self._read(stream, 0), 0)
-
-    def _read(self, stream: Any, depth: int) -> bytearray:
-        data = bytearray()
-        while block := stream.read(BLOCK):
-            data += block
-            self._sizes[depth] += len(block)
-            check_size(self._path, self._sizes[depth])
-        return data
-
-    def _open(
-        self, name: FilePath, data: bytearray, depth: int
-    ) -> Iterator[tuple[FilePath, bytearray]]:
-        form = packing(data)
-        if form not in (None, "zip", "tar", *_STREAMS) or (form and depth == _DEEPEST):
+def _unpack(
+    name: FilePath, stream: Any, sizes: Counter[int], depth: int = 0
+) -> Iterator[tuple[FilePath, bytearray]]:
+    """``sizes`` keeps all that comes out of one file, at each depth, within the limit."""
+    data, found = bytearray(), False
+    while block := stream.read(BLOCK):
+        data += block
+        sizes[depth] += len(block)
+        check_size(name, sizes[depth])
+    form = binary_format(data)
+    try:
+        if form not in _PACKED or (form == "zip" and _is_workbook(name, data)):
+            yield name, data
+            return
+        if form not in ("zip", "tar", *_STREAMS) or depth == _DEEPEST:
             raise ValueError(f"{name}: this {form} file cannot be read as it is; unpack it first")
-        try:
-            if form is None or (form == "zip" and _is_workbook(name, data)):
-                yield name, data
-                return
-            found = False
-            for member, stream in _members(name, form, io.BytesIO(data)):
-                found = True
-                yield from self._open(member, self._read(stream, depth + 1), depth + 1)
-        except _DAMAGE as error:
-            what = "xlsx or zip" if form == "zip" else form
-            raise ValueError(f"{name}: damaged {what} file ({error}); copy it again") from None
-        if not found:
-            raise ValueError(f"{name}: the archive holds no table; check that it is the right one")
+        for member, contents in _members(name, form, io.BytesIO(data)):
+            found = True
+            yield from _unpack(member, contents, sizes, depth + 1)
+    except _DAMAGE as error:
+        what = "xlsx or zip" if form == "zip" else form
+        raise ValueError(f"{name}: damaged {what} file ({error}); copy it again") from None
+    if not found:
+        raise ValueError(f"{name}: the archive holds no table; check that it is the right one")
 
 
 def _is_workbook(name: FilePath, data: bytearray) -> bool:

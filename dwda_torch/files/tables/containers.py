@@ -7,7 +7,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from decimal import Decimal
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,24 +15,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from .cells import Block, Number, block_of
+from .cells import Block, StoredNumber, block_of, by_row, typed_block
 from .messages import warn
 from .source import FilePath, check_size
 
 
-class RowIndex(NamedTuple):
-    """A ``RangeIndex`` of pandas, which is no column of the table."""
-
-    name: str
-    rows: range
-
-
 def read_xlsx(path: FilePath, data: bytearray, sheet: str | None) -> list[Block]:
-    try:
-        size = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist())
-    except zipfile.BadZipFile:
-        raise ValueError(f"{path}: damaged xlsx file; save it again") from None
-    check_size(path, size)
+    entries = zipfile.ZipFile(io.BytesIO(data)).infolist()
+    check_size(path, sum(entry.file_size for entry in entries))
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which are not read
@@ -52,7 +42,7 @@ def read_xlsx(path: FilePath, data: bytearray, sheet: str | None) -> list[Block]
             )
     if sheet not in sheets:
         raise ValueError(f"{path}: no sheet {sheet!r}; pass --sheet with one of {names}")
-    return [block_of(range(1, len(sheets[sheet]) + 1), sheets[sheet])]
+    return [typed_block(range(1, len(sheets[sheet]) + 1), sheets[sheet])]
 
 
 def _read_sheets(data: bytearray, hidden: bool) -> dict[str, list[list[str]]]:
@@ -106,10 +96,10 @@ def _text(cell: Any) -> str:
 
 def _cell(value: object) -> str:
     numeric = isinstance(value, int | float | np.number | Decimal) and not isinstance(value, bool)
-    return Number(value) if numeric else str(value)
+    return StoredNumber(value) if numeric else str(value)
 
 
-def read_parquet(path: FilePath, data: bytearray) -> tuple[list[Block], RowIndex | None]:
+def read_parquet(path: FilePath, data: bytearray) -> tuple[list[Block], pd.RangeIndex | None]:
     """Only a file that pandas wrote has an index."""
     try:
         file = pq.ParquetFile(pa.BufferReader(pa.py_buffer(data)))
@@ -122,26 +112,22 @@ def read_parquet(path: FilePath, data: bytearray) -> tuple[list[Block], RowIndex
     return blocks, index if file.schema_arrow.pandas_metadata else None
 
 
-def read_frame(frame: pd.DataFrame) -> tuple[list[Block], RowIndex | None]:
+def read_frame(frame: pd.DataFrame) -> tuple[list[Block], pd.RangeIndex | None]:
     """The column names as line 1, then the rows."""
     columns, index = list(frame.items()), frame.index
     counted = isinstance(index, pd.RangeIndex)
     if not counted:
         columns[:0] = [(name, index.get_level_values(i)) for i, name in enumerate(index.names)]
-    blocks = [block_of([1], [[_label(name) for name, _ in columns]])]
+    blocks = [typed_block([1], [[_label(name) for name, _ in columns]])]
     size = max(1, 2**20 // max(1, len(columns)))
     for start in range(0, len(frame) if columns else 0, size):
-        text, stored = zip(
-            *(_cells(c.array[start : start + size]) for _, c in columns), strict=True
-        )
-        cells = pa.chunked_array(text, pa.string()).combine_chunks()
-        by_row = np.arange(len(cells)).reshape(len(columns), -1).T.ravel()
-        offsets = np.arange(0, len(cells) + 1, len(columns), dtype=np.int32)
-        rows = pa.ListArray.from_arrays(offsets, cells.take(by_row))
-        blocks.append(Block(start + 2 + np.arange(len(rows)), rows, np.concatenate(stored)[by_row]))
-    if not counted:
-        return blocks, None
-    return blocks, RowIndex(_label(index.name), range(index.start, index.stop, index.step))
+        pieces = (_cells(pd.Series(column.array[start : start + size])) for _, column in columns)
+        text, stored = zip(*pieces, strict=True)
+        lines, order = start + 2 + np.arange(len(text[0])), by_row(len(text[0]), len(columns))
+        cells = pa.chunked_array(text, pa.string()).combine_chunks().take(order)
+        rows = pa.ListArray.from_arrays(np.arange(len(lines) + 1) * len(columns), cells)
+        blocks.append(block_of(lines, rows, np.concatenate(stored)[order]))
+    return blocks, index.rename(_label(index.name)) if counted else None
 
 
 def _label(name: object) -> str:
@@ -149,9 +135,8 @@ def _label(name: object) -> str:
     return " ".join(str(part) for part in parts if part is not None).strip()
 
 
-def _cells(values: pd.api.extensions.ExtensionArray) -> tuple[pa.Array, np.ndarray]:
+def _cells(series: pd.Series) -> tuple[pa.Array, np.ndarray]:
     """Part of a column as text, which the guesses go by, and the numbers that it stores."""
-    series = pd.Series(values)
     if isinstance(series.dtype, pd.PeriodDtype):
         series = series.dt.to_timestamp()
     try:
@@ -160,8 +145,8 @@ def _cells(values: pd.api.extensions.ExtensionArray) -> tuple[pa.Array, np.ndarr
         text, form = _column_text(column), column.type
     except (pa.ArrowException, OverflowError, TypeError):  # objects of several types
         pairs = zip(series, series.isna(), strict=True)
-        block = block_of([], [["" if gap else _cell(value) for value, gap in pairs]])
-        return block.rows.values, np.asarray(block.stored)
+        block = typed_block([], [["" if gap else _cell(value) for value, gap in pairs]])
+        return block.cells, np.asarray(block.stored)
     if pa.types.is_decimal(form):  # its own cast may miss the nearest float
         column = column.cast(pa.string())
     elif not (pa.types.is_integer(form) or pa.types.is_floating(form)):

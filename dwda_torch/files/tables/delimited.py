@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .cells import ROWS, Block, matches
+from .cells import Block, block_of, matches
 from .messages import line_error, warn
 from .source import BLOCK, FilePath
 
@@ -20,6 +20,8 @@ _REMARK = r"\s+(#(\s.*)?|\{.*\}\s*)$"
 _QUOTED = r'"[^"]*"'
 _OPEN = r'(^|[,;|\s])"([^"]|"")*$'
 _SAMPLE = 2**18
+# The numbers of some lines, and what they hold.
+_Lines = tuple[np.ndarray, pa.Array]
 
 
 class Delimited:
@@ -76,7 +78,7 @@ class Delimited:
                 numbers, lines = numbers[~comment], pc.filter(lines, ~comment)
             yield self._split(numbers, lines, strict=True)
 
-    def _read_lines(self, size: int, start: int) -> Iterator[tuple[np.ndarray, pa.Array]]:
+    def _read_lines(self, size: int, start: int) -> Iterator[_Lines]:
         data, begin, first = self.data, 0, self.first
         while begin <= len(data):
             end = data.find(b"\n", begin + size)
@@ -100,13 +102,13 @@ class Delimited:
         if self.separator == " ":
             lines = self._single_spaced(numbers, lines, strict)
         if _contains(lines, b'"'):
-            numbers, rows, _ = self._split_quoted(numbers, lines.to_pylist(), strict)
+            numbers, rows = self._split_quoted(numbers, lines.to_pylist(), strict)
         else:
             rows = pc.split_pattern(lines, self.separator)
         if _contains(lines, b"'"):  # undo the guard that keeps a label from being a formula
             cells = pc.replace_substring_regex(rows.values, r"^'('*[=+@-])", r"\1")
             rows = pa.ListArray.from_arrays(rows.offsets, cells)
-        return Block(numbers, rows)
+        return block_of(numbers, rows)
 
     def _single_spaced(self, numbers: np.ndarray, lines: pa.Array, strict: bool) -> pa.Array:
         """Collapse the blanks that are padding, and keep those that stand for empty cells."""
@@ -128,7 +130,7 @@ class Delimited:
             raise line_error(self.path, numbers[padded][short], problem)
         return pc.replace_with_mask(lines, pa.array(padded), tight)
 
-    def _split_quoted(self, numbers: np.ndarray, lines: list[str], strict: bool) -> Block:
+    def _split_quoted(self, numbers: np.ndarray, lines: list[str], strict: bool) -> _Lines:
         spaced = self.separator == " "
         padding = re.compile(rf'(?<!")" +(?=[{self.separator}]|$)')
         reader = csv.reader(
@@ -145,10 +147,10 @@ class Delimited:
         except csv.Error:
             problem = "a quotation mark is not closed at the end of its cell; close or remove it"
             raise line_error(self.path, numbers[starts[-1]], problem) from None
-        return Block(numbers[starts[:-1]], pa.array(rows, ROWS))
+        return numbers[starts[:-1]], pa.array(rows, pa.list_(pa.string()))
 
 
-def _join_quoted(numbers: np.ndarray, lines: pa.Array) -> tuple[np.ndarray, pa.Array]:
+def _join_quoted(numbers: np.ndarray, lines: pa.Array) -> _Lines:
     """Make one line of those that a quoted cell spans, so that none passes for a comment."""
     odd = np.flatnonzero(np.asarray(pc.count_substring(lines, '"')) % 2)
     if len(odd) < 2:

@@ -3,7 +3,8 @@
 import fnmatch
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -22,13 +23,11 @@ def key(name: str) -> str:
 def locate(wanted: Sequence[str], names: Sequence[str]) -> list[int | None]:
     """The position in ``names`` of each wanted name, or None if it is absent or not unique."""
 
-    def positions(labels: Iterable[str]) -> dict[str, int | None]:
-        found: dict[str, int | None] = {}
-        for i, label in enumerate(labels):
-            found[label] = None if label in found else i
-        return found
+    def positions(labels: Sequence[str]) -> dict[str, int]:
+        uses = Counter(labels)
+        return {label: i for i, label in enumerate(labels) if uses[label] == 1}
 
-    exact, loose = positions(names), positions(map(key, names))
+    exact, loose = positions(names), positions([key(name) for name in names])
     taken = {exact.get(name) for name in wanted}
     result = []
     for name in wanted:

@@ -5,7 +5,6 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -26,13 +25,6 @@ _READING = (
     rf"^(?P<number>[+\-{_MINUS}]?[.,]?\d+(?:(?:[.,]|{_SPACES})\d+)*[.,]?(?:[eE][+-]?\d+)?)"
     rf"{_SPACES}*(?P<unit>.*)$"
 )
-
-
-class Numbers(NamedTuple):
-    """Finite float64 ``values`` [rows, columns], and the decimal mark if any cell shows it."""
-
-    values: np.ndarray
-    decimal: str | None
 
 
 def is_number(cell: str) -> bool:
@@ -72,8 +64,11 @@ def parse_numbers(
     decimal: str | None = None,
     missing: Sequence[str | float] = (),
     remedy: Callable[[str], str] = lambda cell: "correct it",
-) -> Numbers:
-    """The numbers, with NaN for the marks of a missing value. ``remedy`` advises on a bad cell."""
+) -> tuple[np.ndarray, str | None]:
+    """The numbers [rows, columns] with NaN for gaps, and the decimal mark if any cell shows it.
+
+    ``remedy`` advises on a bad cell.
+    """
     if decimal not in (None, ".", ","):
         raise ValueError(f"--decimal must be '.' or ',' (got {decimal!r})")
 
@@ -104,7 +99,7 @@ def parse_numbers(
     numeric = [mark.replace(",", ".") for mark in marks]
     codes = [float(mark) for mark in numeric if is_number(mark) and re.match(_pattern("."), mark)]
     values = np.where(np.isin(values, codes), np.nan, values)
-    return Numbers(values.reshape(len(cells.columns), -1).T, shown)
+    return values.reshape(len(cells.columns), -1).T, shown
 
 
 def _plain(text: pa.ChunkedArray) -> np.ndarray | None:

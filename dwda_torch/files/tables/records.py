@@ -6,12 +6,15 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import Any
 
-from .cells import Block, Number, block_of
+from .cells import Block, StoredNumber, typed_block
 from .messages import line_error
 from .source import FilePath, check_size
 
 # Times and ids keep their spelling and every digit.
-_DECODER = json.JSONDecoder(parse_float=Number, parse_int=Number, parse_constant=Number)
+_DECODER = json.JSONDecoder(
+    parse_float=StoredNumber, parse_int=StoredNumber, parse_constant=StoredNumber
+)
+_BLANK: Any = re.compile(r"\s*((#|//).*\s*)*")  # with any comments; it always matches
 _BATCH = 2**16
 
 
@@ -30,15 +33,14 @@ def read_records(path: FilePath, data: bytearray, header: list[str], first: int 
             size += 8 * len(columns)  # every key takes room in every row
             check_size(path, size)
             rows.append([cells.get(i, "") for i in range(len(columns))])
-        blocks.append(block_of([line for line, _ in batch], rows))
+        blocks.append(typed_block([line for line, _ in batch], rows))
     header[:] = columns
     return blocks
 
 
 def _records(path: FilePath, text: str, line: int) -> Iterator[tuple[int, dict[str, Any]]]:
-    space = re.compile(r"\s*((#|//).*\s*)*")  # with any comments
-    first, end = _end(space, text, 0), 0
-    while (start := _end(space, text, end)) < len(text):
+    first, end = _BLANK.match(text).end(), 0
+    while (start := _BLANK.match(text, end).end()) < len(text):
         line += text.count("\n", end, start)
         try:
             value, end = _DECODER.raw_decode(text, start)
@@ -46,18 +48,17 @@ def _records(path: FilePath, text: str, line: int) -> Iterator[tuple[int, dict[s
             cause = getattr(error, "msg", "nested too deeply")
             problem = f"not valid JSON ({cause}); correct it"
             raise line_error(path, line, problem, stray=text[start] != "[") from None
-        if start == first and isinstance(value, dict) and _end(space, text, end) == len(text):
+        if (
+            start == first
+            and isinstance(value, dict)
+            and _BLANK.match(text, end).end() == len(text)
+        ):
             value = _wrapped(value)
         for record in value if isinstance(value, list) else [value]:
             if not isinstance(record, dict):
                 raise line_error(path, line, 'not a JSON object; write {"time": ..., ...}')
             yield line, record
         line += text.count("\n", start, end)
-
-
-def _end(pattern: re.Pattern[str], text: str, start: int) -> int:
-    found = pattern.match(text, start)
-    return found.end() if found else start
 
 
 def _wrapped(document: dict[str, Any]) -> Any:
@@ -74,7 +75,5 @@ def _flatten(record: dict[str, Any]) -> Iterator[tuple[str, str]]:
         if isinstance(value, dict | list):
             inner = value.items() if isinstance(value, dict) else enumerate(value, 1)
             pending += [(f"{name}.{part}", cell) for part, cell in inner][::-1]
-        elif value is not None:
-            yield name, value if isinstance(value, str) else json.dumps(value)
         else:
-            yield name, ""
+            yield name, json.dumps(value) if isinstance(value, bool) else value or ""

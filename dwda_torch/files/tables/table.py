@@ -1,7 +1,6 @@
 """Any table file as rows of cells."""
 
 import copy
-import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
 
 import numpy as np
@@ -9,8 +8,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .cells import Block, Cells
-from .containers import RowIndex, read_frame, read_parquet, read_xlsx
+from .archives import binary_format
+from .cells import Block, Cells, Row
+from .containers import read_frame, read_parquet, read_xlsx
 from .delimited import Delimited
 from .messages import line_error
 from .records import is_json, read_records
@@ -20,25 +20,9 @@ HEAD = 200
 #: The column that counts the rows, which any table can be asked for.
 INDEX = -1
 
-_BINARY = {
-    "Parquet": rb"PAR1\x15",
-    "xlsx": rb"PK\x03\x04",
-    "old or encrypted Excel": rb"\xd0\xcf\x11\xe0",
-    "netCDF or HDF5": rb"CDF[\1\2\5]|\x89HDF",
-    "other binary": rb"\x89PNG|\x93NUMPY|%PDF-|SQLite format|MATLAB \d\.\d MAT",
-}
-
-# A line's number, and its cells without the empty ones at the end.
-Row = tuple[int, list[str]]
-
 
 class NoRows(ValueError):
     """The file holds no data, or none yet."""
-
-
-def binary_format(data: bytes | bytearray) -> str | None:
-    found = (form for form, magic in _BINARY.items() if re.match(magic, data))
-    return "Parquet" if data.endswith(b"\0PAR1") else next(found, None)
 
 
 class Table:
@@ -50,8 +34,8 @@ class Table:
     Attributes:
         head: The first rows that hold anything.
         comments: The comment lines among them, split like rows.
-        keyed: Whether the format itself names the columns, in the first row.
-        row_index: The ``RangeIndex`` of a table from pandas.
+        keyed: Whether the format itself names the columns, so that the header is settled.
+        index_name: That of the ``RangeIndex``, if the table is from pandas and has one.
     """
 
     def __init__(
@@ -64,15 +48,14 @@ class Table:
     ) -> None:
         self.path, self.separator, self.keyed = path, "", True
         self.comments: list[Row] = []
-        self.row_index: RowIndex | None = None
         self._text: Delimited | None = None
-        self._skip = list(skip)
+        self._skip, self._index = list(skip), None
         keys: list[str] = []
         if isinstance(data, pd.DataFrame):
-            self._blocks, self.row_index = read_frame(data)
+            self._blocks, self._index = read_frame(data)
         elif (form := binary_format(data)) == "Parquet":
-            self._blocks, self.row_index = read_parquet(path, data)
-        elif form == "xlsx":
+            self._blocks, self._index = read_parquet(path, data)
+        elif form == "zip":
             self._blocks, self.keyed = read_xlsx(path, data, sheet), False
         elif form:
             raise ValueError(f"{path}: {NOT_A_TABLE} (its format: {form})")
@@ -81,13 +64,13 @@ class Table:
         else:
             self._text = Delimited(path, data)
             rows, comments = self._text.head()
-            self._blocks, self.comments = [rows], _to_lists([comments], 5 * HEAD)
+            self._blocks, self.comments = [rows], _first_rows([comments], 5 * HEAD)
             self.separator, self.keyed = self._text.separator, False
-        self.head = ([(0, keys)] if keys else []) + _to_lists(self._blocks[:2], HEAD)
+        self.index_name: str | None = None if self._index is None else self._index.name
+        self.head = ([(0, keys)] if keys else []) + _first_rows(self._blocks[:2], HEAD)
         if not self.head:
             raise NoRows(f"{path}: the file holds no rows; check that it is the right one")
-        self.header: list[str] = []
-        self.begin(0)
+        self.begin(int(self.keyed), self.head[0][1] if self.keyed else ())
 
     def begin(self, row: int, header: Sequence[str] = ()) -> None:
         """Start the data at ``head[row]``."""
@@ -100,6 +83,11 @@ class Table:
         self.header, self.start = list(header), self.head[row][0]
         self.width = len(header) or max(self._text.width if self._text else 0, *map(len, self.body))
         self._annotations = [cells[0] for line, cells in self.comments if line < self.start]
+
+    @property
+    def headings(self) -> list[str]:
+        """One for each column, also without a header."""
+        return self.header or [""] * self.width
 
     def further(self, data: bytearray, first: int) -> "Table":
         """The same table with other rows: UTF-8 text whose first line has the number ``first``."""
@@ -122,13 +110,10 @@ class Table:
         """The cells of a column that are not empty in the first rows."""
         return [row[column] for row in self.body if column < len(row) and row[column]]
 
-    def rows(self) -> Iterator[tuple[Block, np.ndarray, np.ndarray]]:
-        """Blocks of data with their cells in one flat array, and each row's start and end in it."""
+    def blocks(self) -> Iterator[Block]:
+        """All the data."""
         blocks = self._text.blocks(self.start, self._annotations) if self._text else self._blocks
-        for lines, rows, stored in blocks:
-            cells, offsets = pc.utf8_trim_whitespace(rows.values), np.asarray(rows.offsets)
-            keep = self._data_rows(lines, cells, offsets)
-            yield Block(lines[keep], cells, stored), offsets[:-1][keep], offsets[1:][keep]
+        return map(self._data_rows, blocks)
 
     def read(self, columns: Iterable[int]) -> dict[int, Cells]:
         """The cells of each of the columns. Cells that a row lacks are empty."""
@@ -136,40 +121,32 @@ class Table:
         wanted = np.array(list(chunks), np.int32)[:, None]
         numbers, counts = [np.zeros(0, int)], [np.zeros(0, np.int32)]
         typed = [np.zeros((len(chunks), 0))]
-        for (lines, cells, stored), starts, ends in self.rows():
+        for lines, starts, ends, cells, stored in self.blocks():
             numbers.append(lines)
             counts.append(ends - starts)
             lacking = (counts[-1] <= wanted) | (wanted == INDEX)
             index = pa.array((starts + wanted).ravel(), mask=lacking.ravel())
             taken = cells.take(index).fill_null("")
-            for i, parts in enumerate(chunks.values()):
-                parts.append(taken.slice(i * len(lines), len(lines)))
+            for i, column in enumerate(chunks.values()):
+                column.append(taken.slice(i * len(lines), len(lines)))
             if stored is not None:
                 typed.append(np.append(stored, np.nan)[np.where(lacking, -1, starts + wanted)])
-        self._lines, self._counts = np.concatenate(numbers), np.concatenate(counts)
-        if INDEX in chunks:
-            chunks[INDEX] = [pa.array(self._row_numbers()).cast(pa.string())]
+        self._lines = lines = np.concatenate(numbers)
+        self._counts = np.concatenate(counts)
+        if INDEX in chunks:  # the first row of a DataFrame is its line 2
+            rows = np.arange(len(lines)) if self._index is None else self._index.values[lines - 2]
+            chunks[INDEX] = [pa.array(rows).cast(pa.string())]
         stored_in = {} if self._text else dict(zip(chunks, np.hstack(typed), strict=True))
-        return {
-            i: Cells(
-                self.path, self._lines, [i], pa.chunked_array(parts, pa.string()), stored_in.get(i)
-            )
-            for i, parts in chunks.items()
-        }
-
-    def _row_numbers(self) -> np.ndarray:
-        if self.row_index is None:
-            return np.arange(len(self._lines))
-        rows = self.row_index.rows
-        return rows.start + rows.step * (self._lines - 2)  # line 1 is the header
+        text = {i: pa.chunked_array(column, pa.string()) for i, column in chunks.items()}
+        return {i: Cells(self.path, lines, [i], text[i], stored_in.get(i)) for i in text}
 
     def short_lines(self, column: int) -> np.ndarray:
         """The lines of text that ended before this column, in the last ``read``."""
         return self._lines[self._counts <= column] if self._text else self._lines[:0]
 
-    def _data_rows(self, lines: np.ndarray, cells: pa.Array, offsets: np.ndarray) -> np.ndarray:
+    def _data_rows(self, block: Block) -> Block:
         """Pass over blank rows and repeated headers, and refuse a row that is too long."""
-        starts, ends = offsets[:-1], offsets[1:]
+        lines, starts, ends, cells, stored = block
         filled = np.concatenate([[0], np.cumsum(np.asarray(pc.binary_length(cells)))])
         sizes = filled[ends] - filled[starts]
         keep = (lines >= self.start) & (sizes > 0) & ~np.isin(lines, self._skip)
@@ -187,18 +164,13 @@ class Table:
                 "round a cell that holds the separator"
             )
             raise line_error(self.path, lines[long], problem, 2 * long.sum() <= keep.sum())
-        return keep
+        return Block(lines[keep], starts[keep], ends[keep], cells, stored)
 
 
-def _to_lists(blocks: Iterable[Block], most: int) -> list[Row]:
-    result: list[Row] = []
-    for lines, rows, _ in blocks:
-        for line, row in zip(lines, rows, strict=True):
-            cells = [cell.strip() for cell in row.as_py()]
-            while cells and not cells[-1]:
-                cells.pop()
-            if cells:
-                result.append((int(line), cells))
-            if len(result) >= (most if len(cells) < 1000 else most // 10):
-                return result
-    return result
+def _first_rows(blocks: Iterable[Block], most: int) -> list[Row]:
+    rows: list[Row] = []
+    for line, cells in (row for block in blocks for row in block.rows()):
+        rows.append((line, cells))
+        if len(rows) >= (most if len(cells) < 1000 else most // 10):
+            break
+    return rows

@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..tables.cells import matches
+from ..tables.cells import distinct, matches
 from .ticks import DAY, SECOND, Blame, TimeKind, Times
-from .zones import Zone
+from .zones import LocalClock
 
 ORDERS = {
     "dmy": ("%d %m %Y", "%d %m %y"),
@@ -54,7 +54,7 @@ class Spelling:
 
 
 def parse_times(
-    text: pa.ChunkedArray, spelling: Spelling, zone: Zone, blame: Blame
+    text: pa.ChunkedArray, spelling: Spelling, clock: LocalClock, blame: Blame
 ) -> tuple[Times, Spelling]:
     """The times, and the spelling with what they have shown of it."""
     if spelling.numeric:
@@ -62,12 +62,10 @@ def parse_times(
     else:
         if spelling.packed:
             text = unpack_digits(whole_digits(text), spelling.packed)
-        if (iso := _from_iso(text)) is None:
-            times, spelling = _from_dates(text, spelling, zone, blame)
-        elif iso.kind == "date" and zone.given:
-            times = Times(zone.to_utc(iso.ticks, blame), "zoned")
-        else:
-            times = iso
+        iso = _from_iso(text)
+        times, spelling = (iso, spelling) if iso else _from_dates(text, spelling, clock, blame)
+        if times.kind == "date" and clock.zone:
+            times = Times(clock.to_utc(times.ticks, blame), "zoned")
     if spelling.kind not in (None, times.kind):
         raise blame(0, "is not written like the times before it; correct it")
     return times, replace(spelling, kind=times.kind)
@@ -116,7 +114,7 @@ def _from_numbers(text: pa.ChunkedArray, per_second: int, blame: Blame) -> Times
 
 
 def _from_dates(
-    text: pa.ChunkedArray, spelling: Spelling, zone: Zone, blame: Blame
+    text: pa.ChunkedArray, spelling: Spelling, clock: LocalClock, blame: Blame
 ) -> tuple[Times, Spelling]:
     """Read the time of day in bulk, and each distinct date once."""
     parts = pc.extract_regex(pc.replace_substring(text, "\n", " "), _PARTS)
@@ -133,10 +131,8 @@ def _from_dates(
         digits = pc.if_else(filled, part(name), "0")
         return np.asarray(pc.replace_substring(digits, ",", ".").cast(pa.float64()))
 
-    dates = pc.binary_join_element_wise(part("date"), part("year"), "")
-    distinct = pc.unique(dates)
-    index = np.asarray(pc.index_in(dates, distinct))
-    counts = [re.match(_DAYS, date) for date in distinct.to_pylist()]
+    dates, index = distinct(pc.binary_join_element_wise(part("date"), part("year"), ""))
+    counts = [re.match(_DAYS, date) for date in dates]
     undated = np.array([count is not None for count in counts])[index]
     dated = spelling.kind in ("date", "zoned") if spelling.kind else undated.mean() <= 0.5
 
@@ -152,19 +148,19 @@ def _from_dates(
         ticks += DAY * np.array([int(c[1] or 0) if c else 0 for c in counts])[index]
         elapsed = given("date").any() or hour.max() > 24
         if not elapsed and spelling.kind != "duration":
-            ticks += DAY * zone.days_passed(ticks, blame)
+            ticks += DAY * clock.days_passed(ticks, blame)
         return Times(ticks, spelling.kind or ("duration" if elapsed else "time of day")), spelling
 
-    days, orders = _parse_days(distinct.to_pylist(), index, spelling.orders, blame)
+    days, orders = _parse_days(dates, index, spelling.orders, blame)
     ticks, offset = days * DAY + ticks, given("zone")
     zoned = offset | given("name")
     expected = spelling.kind == "zoned" if spelling.kind else zoned[0]
-    if not zone.given and (odd := zoned != expected).any():
+    if not clock.zone and (odd := zoned != expected).any():
         problem = "mixes times with and without a time zone; give all of them one, or a --timezone"
         raise blame(odd, problem)
-    if (zone.given or zoned.any()) and not offset.all():
-        ticks = zone.to_utc(ticks, blame, pc.if_else(offset, "UTC", part("name")))
-    kind: TimeKind = "zoned" if zone.given or zoned.any() else "date"
+    if (clock.zone or zoned.any()) and not offset.all():
+        ticks = clock.to_utc(ticks, blame, pc.if_else(offset, "UTC", part("name")))
+    kind: TimeKind = "zoned" if clock.zone or zoned.any() else "date"
     return Times(ticks, kind), replace(spelling, orders=orders)
 
 

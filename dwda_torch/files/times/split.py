@@ -42,9 +42,8 @@ def _date(parts: dict[str, Cells]) -> pa.ChunkedArray:
     year += np.where(year < 69, 2000, np.where(year < 100, 1900, 0))  # as strptime has it
     start = (year - 1970).astype("datetime64[Y]")
     if "month" in parts:
-        start = start.astype("datetime64[M]") + (
-            _numbers(parts["month"], "month", 1, 12) - 1
-        ).astype(int)
+        months = _numbers(parts["month"], "month", 1, 12).astype(int)
+        start = start.astype("datetime64[M]") + (months - 1)
     days = start.astype("datetime64[D]")
     for part in {"day", "day of year"} & set(parts):
         days = days + (_numbers(parts[part], part, 1, 366) - 1).astype(int)

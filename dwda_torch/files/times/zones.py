@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
+from ..tables.cells import distinct
 from .ticks import DAY, HOUR, Blame
 
 _KNOWN = ("America/New_York", "Australia/Sydney", "Europe/Athens", "Europe/Berlin", "Europe/London")
@@ -28,23 +28,23 @@ def find_zone(name: str) -> datetime.tzinfo:
         return zoneinfo.ZoneInfo(name.strip())
     except (KeyError, OSError, ValueError):
         raise ValueError(
-            f"--timezone must be a zone such as Europe/Berlin, or an offset such as UTC+01:00 "
+            "--timezone must be a zone such as Europe/Berlin, or an offset such as UTC+01:00 "
             f"(got {name!r})"
         ) from None
 
 
 @dataclass(frozen=True)
-class Zone:
+class LocalClock:
     """The zone of a log's local times, and what their order says of those that come twice.
 
     Attributes:
-        given: The user's zone.
+        zone: The one that the user gives.
         series: For each row, a number that the rows of one sensor in one file share.
         after: The tick of the row before these, in a log that is read in parts.
         slack: How far a row may lag behind that one.
     """
 
-    given: datetime.tzinfo | None
+    zone: datetime.tzinfo | None
     series: np.ndarray
     after: float | None = None
     slack: int = 0
@@ -75,16 +75,13 @@ class Zone:
         self, local: np.ndarray, blame: Blame, names: pa.ChunkedArray | None = None
     ) -> np.ndarray:
         """``names`` has the zone that each time names, or ``""``."""
-        distinct = [""] if names is None else pc.unique(names).to_pylist()
-        index = np.zeros(len(local), int)
-        if names is not None:
-            index = np.asarray(pc.index_in(names, pa.array(distinct)))
+        zones, index = ([""], np.zeros(len(local), int)) if names is None else distinct(names)
         ticks = local.copy()
-        for i, name in enumerate(distinct):
+        for i, name in enumerate(zones):
             rows = np.flatnonzero(index == i)
             year = min(max(1970 + int(local[rows[0]] // (365.2425 * DAY)), 2), 9998)
             try:
-                zone = self._meaning(name, distinct, year)
+                zone = self._meaning(name, zones, year)
             except LookupError as doubt:
                 error = blame(index == i, doubt.args[0])
                 raise (ValueError(str(error)) if _meanings(name, year) else error) from None
@@ -97,19 +94,19 @@ class Zone:
                 return find_zone(name)
             except ValueError:
                 raise LookupError("names an unknown time zone; correct it") from None
-        if self.given and name in (own := _names_in(self.given, year)):
+        if self.zone and name in (own := _names_in(self.zone, year)):
             return datetime.timezone(own[name])
         zones = _meanings(name, year) if name else []
         # CST beside CDT is not China's.
         zones = [zone for zone in zones if set(names) - {"", "UTC"} <= set(zone)] or zones
-        if self.given and len({zone[name] for zone in zones}) > 1:
-            offset = self.given.utcoffset(None)
+        if self.zone and len({zone[name] for zone in zones}) > 1:
+            offset = self.zone.utcoffset(None)
             zones = [zone for zone in zones if zone.get(names[0]) == offset]
         offsets = [offset for offset, _ in Counter(zone[name] for zone in zones).most_common()]
         if len(offsets) == 1:
             return datetime.timezone(offsets[0])
-        if self.given:
-            return self.given
+        if self.zone:
+            return self.zone
         if not offsets:
             raise LookupError("names an unknown time zone; pass --timezone, such as Europe/Berlin")
         flags = " or ".join(f"--timezone {datetime.timezone(offset)}" for offset in offsets)

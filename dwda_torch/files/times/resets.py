@@ -4,33 +4,31 @@ from itertools import islice, pairwise
 
 import numpy as np
 
+from ..tables.cells import Cells
 from ..tables.messages import warn
-from ..times.ticks import DAY, HOUR, Times
-from ..times.zones import zone_that_repeats
-from .parts import Part
+from .ticks import DAY, HOUR, Times
+from .zones import zone_that_repeats
 
 _MOST_BACKS = 100
 
 
-def check_clock(part: Part, times: Times) -> None:
+def check_clock(times: Times, cells: Cells, series: np.ndarray, values: np.ndarray) -> None:
     """Warn if sorting mixes two runs of a sensor's clock, or moves rows whose time is wrong."""
-    order, bounds = np.arange(len(times.ticks)), np.zeros(0, int)
-    if part.layout.sensor:
-        sensors = part.sensors[:, 0].astype(np.min_scalar_type(len(part.names)))
-        order, bounds = np.argsort(sensors, kind="stable"), np.cumsum(np.bincount(sensors))[:-1]
+    order = np.argsort(series.astype(np.min_scalar_type(series.max(initial=0))), kind="stable")
     found = []
-    for rows in np.split(order, bounds):
+    for rows in np.split(order, np.cumsum(np.bincount(series))[:-1]):
         rows = rows[::-1] if np.sign(np.diff(times.ticks[rows])).sum() < 0 else rows  # newest first
-        if fault := _first_fault(times.ticks[rows], part, rows, times.kind == "date"):
+        if fault := _first_fault(times, rows, cells, values):
             found.append(fault)
     if found:
-        warn(part.times.error(*min(found)))
+        warn(cells.error(*min(found)))
 
 
 def _first_fault(
-    ticks: np.ndarray, part: Part, rows: np.ndarray, local: bool
+    times: Times, rows: np.ndarray, cells: Cells, values: np.ndarray
 ) -> tuple[int, str] | None:
     """The row at which one sensor's clock is first at fault, and how."""
+    ticks, local = times.ticks[rows], times.kind == "date"
     steps = np.diff(ticks)
     forward = steps[steps > 0]
     if len(forward) in (0, len(steps)):
@@ -46,10 +44,10 @@ def _first_fault(
     telling = len(forward) > (2 if even else 20 * len(backs)) and not evened_by_sorting
     for i, end in islice(pairwise([*backs, len(steps)]), _MOST_BACKS):
         row, twins = rows[i + 1], rows[: i + 1][ticks[: i + 1] == ticks[i + 1]]
-        if any(np.array_equal(part.values[j], part.values[row], equal_nan=True) for j in twins):
+        if any(np.array_equal(values[j], values[row], equal_nan=True) for j in twins):
             continue  # two downloads overlap
         size = -steps[i]
-        back = f"goes back from {part.times.text[rows[i]].as_py()!r}, so two runs are mixed"
+        back = f"goes back from {cells.text[rows[i]].as_py()!r}, so two runs are mixed"
         if local and size < HOUR and (zone := zone_that_repeats(ticks[i + 1], ticks[i])):
             remedy = f"summer time ends there, so pass the log's zone, as in --timezone {zone}"
             return row, f"{back}; {remedy}"
