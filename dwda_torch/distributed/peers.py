@@ -83,7 +83,7 @@ class Peers(NetworkFactory):
         self._partition = Partition(total, self._world.rank, ranks)
         self._networks: list[RemoteNetwork] = []
         self._synchronizers: list[Synchronizer] = []
-        self._caller = Caller(self._world, self._patience.timeout)
+        self._caller = Caller(self._world, len(self._partition.agents), self._patience.timeout)
         self.rank: int = self._world.rank
         self.agents: range = self._partition.agents
 

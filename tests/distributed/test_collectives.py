@@ -230,7 +230,21 @@ def blocks(board, rank):
             model.stack.bias.detach().copy_(torch.tensor(peers.agents).unsqueeze(1) + 1)
         peers.broadcast(first)
         peers.average(mean)
-        return first.stack.bias.flatten().tolist(), mean.stack.bias.flatten().tolist()
+        found = first.stack.bias.flatten().tolist(), mean.stack.bias.flatten().tolist()
+
+        whole = nn.ModuleDict({"agents": mean, "plain": nn.Linear(1, 1)})
+        mean.stack.bias.detach().copy_(torch.tensor(peers.agents).unsqueeze(1))
+        mean.stack.weight.detach()[0] = torch.nan if rank else 0
+        whole.plain.bias.detach().fill_(rank)
+        said = caught(peers.average, whole)
+        assert ["in row 0 were not finite" in text for text in said] == [True] * rank
+        assert mean.stack.bias.flatten().tolist() == pytest.approx([(0 + 1 + 3 + 4) / 4] * mean.n)
+        assert whole.plain.bias.item() == 0.5 and mean.stack.weight.isfinite().all()
+    with Peers(graphs.cycle(4)) as peers:
+        agents = Agents(nn.Linear(1, 1), 2)
+        assert not caught(peers.average, agents.consensus())
+        assert "rows stay apart" in caught(peers.average, agents.parameters())[0]
+    return found
 
 
 def test_every_row_of_agents_counts_as_one(job):

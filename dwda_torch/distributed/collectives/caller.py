@@ -5,10 +5,10 @@ import warnings
 from numbers import Real
 
 import torch
-from scipy.cluster.hierarchy import DisjointSet
 from torch import Tensor
 
-from ...graphs.convert import as_edge_index, listing
+from ..._text import listing
+from ...graphs.convert import as_edge_index
 from ...graphs.switching import Schedule
 from ..rounds.partition import Partition
 from ..rounds.synchronizer import Synchronizer
@@ -23,8 +23,8 @@ _LOOK_AHEAD = 1000
 
 
 class Caller:
-    def __init__(self, world: World, timeout: float) -> None:
-        self._world, self._timeout, self._calls = world, timeout, 0
+    def __init__(self, world: World, agents: int, timeout: float) -> None:
+        self._world, self._agents, self._timeout, self._calls = world, agents, timeout, 0
 
     def broadcast(self, links: Synchronizer, values: Values) -> None:
         if links.joined_late and not links.has_traded:
@@ -37,17 +37,23 @@ class Caller:
         self._run(links, values, None)
 
     def average(self, links: Synchronizer, values: Values, weight: float) -> None:
-        sound = values.are_finite()
-        if not self._run(links, values, weight if sound else 0.0).weight:
+        if not self._run(links, values, weight).weight:
             raise ValueError(
                 "Expected a rank with finite parameters, no NaN in a buffer and a weight above "
                 "zero (got none); nothing was averaged"
             )
-        if not sound:
-            self._warn("its values were not finite, so the average leaves them out")
+        if unsound := (~values.sound).nonzero()[:, 0].tolist():
+            whose = f" in row {listing(unsound)}" if len(values.sound) > 1 else ""
+            self._warn(f"its values{whose} were not finite, so the average leaves them out")
 
     def _run(self, links: Synchronizer, values: Values, weight: float | None) -> Result:
         rank, size = self._world.rank, self._world.size
+        if values.look_stacked(self._agents):
+            self._warn(
+                "these tensors seem to have a row for each of its agents, but are taken as one "
+                "value, so those rows stay apart. Pass the Agents itself, or for a stacked tensor "
+                "x, average x.mean(0) with weight=len(x)"
+            )
         self._calls += 1
         while True:
             try:
@@ -80,9 +86,9 @@ def checked_weight(weight: object) -> float:
 
 def connecting_links(schedule: Schedule, partition: Partition) -> Tensor:
     """The links of as many of a schedule's first rounds as it takes to connect the ranks."""
-    parts, rounds = DisjointSet(range(partition.ranks)), [torch.zeros(2, 0, dtype=torch.long)]
+    component, rounds = torch.arange(partition.ranks), [torch.zeros(2, 0, dtype=torch.long)]
     for t in range(_LOOK_AHEAD):
-        if parts.n_subsets == 1:
+        if (component == component[0]).all():
             break
         try:
             links = schedule(t)
@@ -90,6 +96,6 @@ def connecting_links(schedule: Schedule, partition: Partition) -> Tensor:
             break
         if links is not None:
             rounds.append(as_edge_index(links, partition.total)[0].cpu())
-            for sender, receiver in partition.owner(rounds[-1]).T.tolist():
-                parts.merge(sender, receiver)
+            for sender, receiver in partition.owner(rounds[-1]).unique(dim=1).T.tolist():
+                component[component == component[receiver]] = int(component[sender])
     return as_edge_index(torch.cat(rounds, dim=1), partition.total)[0]

@@ -39,7 +39,7 @@ def combine(call: Call, rank: int, size: int, values: Values, weight: float | No
         if weight is None:
             own = Result([rank], float(tree.parent is None), values.first(tree.differing))
         else:
-            own = Result([rank], weight * values.agents, values.mean(tree.differing))
+            own = Result([rank], weight * int(values.sound.sum()), values.mean(tree.differing))
         result = _spread(call, tree, _gather(call, tree, own))
         failed = result is None
         for _ in range(size):

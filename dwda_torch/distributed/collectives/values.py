@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 from zlib import crc32
 
 import torch
@@ -16,17 +17,18 @@ class Values:
     """Each tensor as rows, one for each of this rank's agents, which `Agents` has several of."""
 
     def __init__(self, target: Target) -> None:
+        stacks: list[Agents] = []
         if isinstance(target, nn.Module):
             tensors = [*target.parameters(), *target.buffers()]
+            stacks = [part for part in target.modules() if isinstance(part, Agents)]
         else:
             several = isinstance(target, Iterable) and not isinstance(target, Tensor)
             tensors = list(target) if several else [target]  # type: ignore[list-item]
         for tensor in tensors:
             _check(tensor)
-        stacked = isinstance(target, Agents)
-        self.agents: int = target.n if isinstance(target, Agents) else 1
-        self._rows = [t.detach() if stacked else t.detach().unsqueeze(0) for t in tensors]
-        self._trained = [tensor.detach() for tensor in tensors if tensor.requires_grad]
+        stacked = {t for part in stacks for t in (*part.parameters(), *part.buffers())}
+        self._tensors, self._agents = tensors, stacks[0].n if stacks else 1
+        self._rows = [t.detach() if t in stacked else t.detach().unsqueeze(0) for t in tensors]
         kinds = str([(rows.dtype, rows.shape[1:]) for rows in self._rows]).encode()
         entries = sum(rows[0].numel() for rows in self._rows)
         self.layout = f"{entries:,} entries in {len(tensors)} tensors (layout {crc32(kinds):08x})"
@@ -34,20 +36,27 @@ class Values:
         self.uneven = {k for k, rows in enumerate(self._rows) if _differ(rows)}
         self.digests = [digest([rows[0]]) for rows in self._rows]
 
-    def are_finite(self) -> bool:
-        """No NaN anywhere, and no infinity in what is trained: masks hold those on purpose."""
-        if any(rows.isnan().any() for rows in self._rows):
-            return False
-        return all(bool(tensor.isfinite().all()) for tensor in self._trained)
+    @cached_property
+    def sound(self) -> Tensor:
+        """Which agents have no NaN, and no infinity in what is trained: masks have, on purpose."""
+        sound = torch.ones(self._agents, dtype=torch.bool, device="cpu")
+        for tensor, rows in zip(self._tensors, self._rows, strict=True):
+            bad = ~rows.isfinite() if tensor.requires_grad else rows.isnan()
+            sound &= ~bad.unsqueeze(1).flatten(1).any(1).cpu()
+        return sound
+
+    def look_stacked(self, agents: int) -> bool:
+        """Whether these seem to be the parameters of so many agents, though taken as one's."""
+        trained = any(tensor.requires_grad for tensor in self._tensors)
+        return agents > 1 and trained and all(t.shape[:2] == (1, agents) for t in self._rows)
 
     def first(self, chosen: list[int]) -> list[Tensor]:
         """The first agent's value of these tensors."""
         return [self._rows[k][0].cpu() for k in chosen]
 
     def mean(self, chosen: list[int]) -> list[Tensor]:
-        """The agents' mean, in at least single precision."""
-        blocks = (self._rows[k].cpu() for k in chosen)
-        return [rows.to(_summed(rows)).mean(0) if has_mean(rows) else rows[0] for rows in blocks]
+        """The mean of the sound agents, in at least single precision."""
+        return [_mean(self._rows[k].cpu(), self.sound) for k in chosen]
 
     def write(self, chosen: list[int], values: list[Tensor]) -> None:
         for k, value in zip(chosen, values, strict=True):
@@ -92,8 +101,11 @@ def _differ(rows: Tensor) -> bool:
     return len(rows) > 1 and not torch.equal(rows, rows[:1].expand_as(rows))
 
 
-def _summed(tensor: Tensor) -> torch.dtype:
-    return torch.promote_types(tensor.dtype, torch.float32)
+def _mean(rows: Tensor, counted: Tensor) -> Tensor:
+    if not has_mean(rows):
+        return rows[0]
+    rows = rows.to(torch.promote_types(rows.dtype, torch.float32))
+    return rows[counted].mean(0) if len(rows) > 1 else rows[0]
 
 
 def _check(tensor: object) -> None:
