@@ -10,12 +10,29 @@ import traceback
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from importlib import import_module
 from typing import Any, NoReturn
 
 from .. import __version__
 from .._text import printable
-from . import estimate, experiment, graph, simulate
+from . import experiment, flags
 
+# Each command's flags and purpose. The module of its name runs it.
+_COMMANDS = {
+    "simulate": (
+        flags.simulate,
+        "Compare weight rules on simulated sensors with faults, or write a sample log of readings.",
+    ),
+    "estimate": (
+        flags.estimate,
+        "Run sensor readings through a network: estimate the quantity and find faulty sensors.",
+    ),
+    "graph": (
+        flags.graph,
+        "Judge a network: how fast it mixes, whom it favours, and where it would split.",
+    ),
+    "experiment": (experiment.add_arguments, experiment.HELP),
+}
 # The status of an internal error, as in sysexits.h.
 _SOFTWARE = 70
 
@@ -29,15 +46,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
     parser = _Parser(prog="dwda", description="Decentralized online learning on a graph.")
     parser.add_argument("--version", action="version", version=f"dwda-torch {__version__}")
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (simulate, estimate, graph, experiment):
-        name = module.__name__.rpartition(".")[2]
-        command = commands.add_parser(
-            name, help=module.HELP, description=module.HELP, allow_abbrev=False
-        )
-        module.add_arguments(command)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND", dest="command")
+    for name, (add_flags, about) in _COMMANDS.items():
+        command = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
+        add_flags(command)
         command.add_argument("--traceback", action="store_true", help="show where an error arose")
-        command.set_defaults(run=module.run)
     args = parser.parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):  # A sensor's name may not fit the locale.
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -47,7 +60,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings(), collection:
             warnings.showwarning = _show_warning
             warnings.filterwarnings("ignore", message=".*torch.jit.script")
-            args.run(args)
+            module = args.command if vars(args).get("readings_out") is None else "sample_log"
+            import_module(f".{module}", __name__).run(args)
     except KeyboardInterrupt as stop:
         print(f"dwda: interrupted{f'; {stop}' if stop.args else ''}", file=sys.stderr)
         return 130

@@ -1,4 +1,4 @@
-"""Flags and output that the commands share."""
+"""What the commands share with the experiments."""
 
 import argparse
 import math
@@ -25,17 +25,6 @@ def number(kind: type, low: float, high: float = math.inf) -> Callable[[str], An
         return value
 
     return parse
-
-
-def add_run_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("--seed", type=number(int, 0), default=0, help="of every random draw (default: 0)")
-    add("--runs", default="runs", metavar="FOLDER", help="TensorBoard output (default: runs)")
-    add(
-        "--checkpoint",
-        metavar="FILE",
-        help="save progress here, and continue from it if it exists",
-    )
 
 
 def tensorboard_command(folder: Path) -> str:

@@ -1,63 +1,43 @@
 """`dwda graph`."""
 
-from __future__ import annotations
-
 import argparse
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
 
+import torch
+from torch import Tensor
+
+from .. import analysis
 from .._text import listing, printable
+from ..files import atomic_write, check_outputs
+from ..graphs.convert import adjacency, cut_off
 from ..monitor.job import make_rule
-from .common import number
-from .graph_flags import FAMILIES, SOURCE_HELP, add_graph_source, graph_from_source
-
-if TYPE_CHECKING:
-    from torch import Tensor
-
-HELP = "Judge a network: how fast it mixes, whom it favours, and where it would split."
+from ..monitor.sensor_graph import limit_threads
+from ..optim import DWDA
+from ..reporting import new_run_folder
+from ..reporting.network_figure import MOST_AGENTS, graph_figure
+from .flags import FAMILIES
+from .graph_source import graph_from_source
 
 # What takes no more than a few seconds. The library's functions go further.
-_DENSE_NODES, _SPARSE_LINKS, _DIRECTED_CUT_LINKS, _PICTURE_NODES = 1000, 1_000_000, 50_000, 400
+_DENSE_NODES, _SPARSE_LINKS, _DIRECTED_CUT_LINKS = 1000, 1_000_000, 50_000
 _LISTED = 40
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("graph", metavar="NAME_OR_FILE", help=SOURCE_HELP)
-    add(
-        "--rule",
-        default="trust",
-        choices=["trust", "uniform", "metropolis", "pushsum"],
-        help="the weights, as in the first round; DOA starts as uniform (default: trust)",
-    )
-    add("--plot", metavar="FILE", help="the picture: .png, .svg or .pdf (default: under --runs)")
-    add("--runs", default="runs", metavar="FOLDER", help="(default: runs)")
-    add("--seed", type=number(int, 0), default=0, help="of a random graph (default: 0)")
-    add_graph_source(parser)
-
-
 def run(args: argparse.Namespace) -> None:
-    import torch
-
-    from ..files import check_outputs
-    from ..graphs.convert import cut_off
-    from ..monitor.network import limit_threads
-
     if args.plot is not None and Path(args.plot).suffix.lower() not in (".png", ".svg", ".pdf"):
         raise ValueError(f"{args.plot}: unknown picture format; end it in .png, .svg or .pdf")
     check_outputs([args.plot], [None if args.graph in FAMILIES else args.graph])
-    graph = graph_from_source(args.graph, args, most_links=math.inf)
+    graph = graph_from_source(args, most_links=math.inf)
     edges, names = torch.from_numpy(graph.edges), graph.names
     limit_threads(edges.size(1))
     lost = cut_off(edges, len(names))
     kept = torch.ones(len(names), dtype=torch.bool)
     kept[lost] = False
     nodes = kept.nonzero()[:, 0].tolist()
-    core = _Core(
-        (kept.cumsum(0) - 1)[edges[:, kept[edges].all(0)]], [names[i] for i in nodes], args
-    )
+    inner = (kept.cumsum(0) - 1)[edges[:, kept[edges].all(0)]]
+    core = _Core(inner, [names[i] for i in nodes], args.rule)
 
     _line("nodes", f"{len(names):,}")
     _line("links", _links(edges, len(names)))
@@ -91,43 +71,33 @@ def run(args: argparse.Namespace) -> None:
 class _Core:
     """A strongly connected graph. Each measure gives its line, or raises to say why it cannot."""
 
-    def __init__(self, edges: Tensor, names: list[str], args: argparse.Namespace) -> None:
-        import torch
-
-        from ..optim import DWDA
-
+    def __init__(self, edges: Tensor, names: list[str], rule: str) -> None:
         self.edges, self.names, self.n = edges, names, len(names)
-        self.push_sum = args.rule == "pushsum"
+        self.push_sum = rule == "pushsum"
         self.undirected = _one_way(edges, self.n) == 0
         self.weak: list[int] = []
         self._nu: int | None = None
         x = torch.zeros(self.n, 1, dtype=torch.float64)
         x.grad = torch.zeros_like(x)
-        optimizer = DWDA([x], edges, weights=make_rule(args.rule))
+        optimizer = DWDA([x], edges, weights=make_rule(rule))
         optimizer.step()
         self.P = optimizer.mixing_matrix()
 
     def diameter(self) -> str:
-        from ..analysis import diameter_range
-
-        self._hops = diameter_range(self.edges, self.n)
+        self._hops = analysis.diameter_range(self.edges, self.n)
         return _range(*self._hops)
 
     def gap(self) -> str:
-        from ..analysis import spectral_gap
-
         self._require_sparse("spectral_gap", _SPARSE_LINKS)
-        gap = spectral_gap(self.P)
+        gap = analysis.spectral_gap(self.P)
         rounds = math.ceil(math.log(0.1) / math.log1p(-gap)) if 0 < gap < 0.9 else 1
         return (
             f"{gap:.4g}; disagreement falls tenfold in about {rounds:,} round{'s' * (rounds > 1)}"
         )
 
     def nu(self) -> str:
-        from ..analysis import fixed_nu
-
         if self.n <= _DENSE_NODES:
-            low = high = self._nu = fixed_nu(self.edges, self.n)
+            low = high = self._nu = analysis.fixed_nu(self.edges, self.n)
         elif self.undirected:
             low, high = (-(-hops // 2) for hops in self._hops)
         else:
@@ -135,24 +105,21 @@ class _Core:
         return _range(low, high)
 
     def gamma(self) -> str:
-        from ..analysis import measured_gamma
-
         if self.push_sum:
             raise ValueError("the paper defines it for rows that sum to one, not for pushsum")
         if self._nu is None:
             raise ValueError(f"it is dense work, above {_DENSE_NODES:,} nodes; go by the gap")
-        margin = measured_gamma([self.P.to_dense().matrix_power(self._nu)], 1, complement=True)
+        window = self.P.to_dense().matrix_power(self._nu)
+        margin = analysis.measured_gamma([window], 1, complement=True)
         if margin >= 1e-3:
             return f"{1 - margin:.4f}"
         return f"1 - {margin:.3g}" if margin > 1e-300 else "within 1e-300 of 1"
 
     def pi(self) -> str:
-        from ..analysis import stationary
-
         if self.push_sum:
             return "uniform, once the duals are divided by the mass"
         self._require_sparse("stationary", _SPARSE_LINKS)
-        shares = stationary(self.P) * self.n
+        shares = analysis.stationary(self.P) * self.n
         distance = float((shares - 1).abs().mean() / 2)
         if distance < 1e-9:
             return "uniform: every node's data counts the same"
@@ -165,10 +132,8 @@ class _Core:
         )
 
     def cut_nodes(self) -> str:
-        from ..analysis import cut_nodes
-
         self._require_sparse("cut_nodes", _SPARSE_LINKS if self.undirected else _DIRECTED_CUT_LINKS)
-        self.weak = cut_nodes(self.edges, self.n)
+        self.weak = analysis.cut_nodes(self.edges, self.n)
         if not self.weak:
             return "none: the network survives the loss of any one node"
         named = listing([self.names[node] for node in self.weak], _LISTED)
@@ -188,8 +153,6 @@ def _range(low: int, high: int) -> str:
 
 
 def _one_way(edges: Tensor, n: int) -> int:
-    from ..graphs.convert import adjacency
-
     links = adjacency(edges, n)
     return (links != links.T).nnz // 2
 
@@ -203,12 +166,8 @@ def _links(edges: Tensor, n: int) -> str:
 
 
 def _draw(edges: Tensor, names: list[str], marked: list[int], args: argparse.Namespace) -> str:
-    if len(names) > _PICTURE_NODES:
-        raise ValueError(f"it would be unreadable above {_PICTURE_NODES} nodes")
-    from ..files import atomic_write
-    from ..reporting import new_run_folder
-    from ..reporting.network_figure import graph_figure
-
+    if len(names) > MOST_AGENTS:
+        raise ValueError(f"it would be unreadable above {MOST_AGENTS} nodes")
     figure = graph_figure(edges, names, marked)
     path = args.plot or new_run_folder(args.runs, "graph") / "graph.png"
     with atomic_write(path) as temporary:

@@ -1,8 +1,13 @@
-"""A made-up log of a building's thermometers, on which to try `dwda estimate`."""
+"""`dwda simulate --readings-out`: a made-up log of thermometers, on which to try the check."""
 
+import argparse
+import shlex
 from typing import NamedTuple
 
 import numpy as np
+
+from .._text import aligned, printable
+from ..files import check_outputs, check_table, write_table
 
 ROOMS = (
     *("hall", "office", "kitchen", "lab", "library", "stairs"),
@@ -38,6 +43,35 @@ class SampleLog(NamedTuple):
     names: list[str]
     readings: np.ndarray
     faults: list[Fault]
+
+
+def run(args: argparse.Namespace) -> None:
+    unused = {
+        "--graph": args.graph != "regular",
+        "--fault": args.fault not in (None, "none"),
+        "--link-loss": args.link_loss,
+        **{f"--{key}": getattr(args, key) for key in ("rule", "schedule", "checkpoint")},
+        **{f"--{key}": getattr(args, key) for key in ("directed", "undirected", "delivery")},
+    }
+    if given := [flag for flag, value in unused.items() if value]:
+        raise ValueError(
+            f"--readings-out takes --size, --rounds, --seed and --fault none; drop {given[0]}"
+        )
+    path, n = args.readings_out, args.size or len(ROOMS)
+    check_outputs([path], [])
+    check_table(path, args.rounds, n)
+    log = sample_log(n, args.rounds, args.seed, faulty=args.fault is None)
+    write_table(path, "time", log.times, log.names, log.readings)
+    print(printable(f"Wrote {path}: {args.rounds} ten-minute temperatures from {n} made-up rooms."))
+    if log.faults:
+        rows = [
+            [log.names[sensor], log.times[start], log.times[end], kind, effect]
+            for sensor, start, end, kind, effect in log.faults
+        ]
+        print("These faults are in it:\n")
+        print(aligned([["sensor", "start", "end", "kind", "effect"], *rows]), end="\n\n")
+    command = shlex.join(["dwda", "estimate", path, "--out", "estimates.csv"])
+    print(printable(f"Try: {command}"))
 
 
 def sample_log(n: int, rows: int, seed: int, *, faulty: bool = True) -> SampleLog:

@@ -1,5 +1,5 @@
 """Check a log of readings: what `dwda estimate` does, from the rows to the results."""
 
-from .frames import Result, check
+from .dataframes import CheckResult, check
 
-__all__ = ["Result", "check"]
+__all__ = ["CheckResult", "check"]

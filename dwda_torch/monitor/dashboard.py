@@ -12,10 +12,9 @@ import torch
 from ..files import atomic_write
 from ..reporting import Logger
 from ..sensors.events import Event
-from .job import Job, is_path
+from .job import PICTURE, Job, is_path
 from .replay import Replay
 
-PICTURE = "estimates.png"
 _MOST_CURVES = 20
 _DESCRIPTIONS = {
     "Faults": "Which sensors failed, when and how: the worst only. estimates.png shows more.",
@@ -88,8 +87,10 @@ class Dashboard:
         rows = history.rows(first)
         columns = np.unique(owners, return_index=True)[1].tolist()
         events = [
-            Event(columns[e.sensor], max(e.start - first, 0), e.end - first, *e[3:], e.grade)
-            for e, _, _ in replay.reports()
+            Event(
+                columns[e.sensor], max(e.start - first, 0), e.end - first, e.kind, e.size, e.grade
+            )
+            for e in replay.events()
             if e.end >= first
         ]
         summary, count = replay.summary(), history.ended + len(replay.ongoing())

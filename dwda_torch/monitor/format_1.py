@@ -8,15 +8,15 @@ from ..checkpoint import reading
 from ..files import Readings
 from ..files.live import PastChanged
 from ..sensors import Trace
+from .checkpointer import Checkpointer, digest
 from .job import Job
-from .progress import Progress, digest
 from .replay import Replay
 
 # How many cells may be hashed to find the length that the log had.
 _SEARCH = 50_000_000
 
 
-def resume(job: Job, progress: Progress) -> tuple[Readings, Replay, bool]:
+def resume(job: Job, checkpointer: Checkpointer) -> tuple[Readings, Replay, bool]:
     """The log, a replay that stands where the checkpoint does, and whether the log has grown.
 
     One that has not is taken as finished, as it was then: with its last line and its last bin.
@@ -25,20 +25,20 @@ def resume(job: Job, progress: Progress) -> tuple[Readings, Replay, bool]:
     job.listener.note(readings.notice)
     replay = Replay(job, readings.sensors)
     with reading():
-        saved = progress.settings.pop("readings")
+        saved = checkpointer.settings.pop("readings")
     grown = _digest(replay, readings, len(readings.times)) != saved
     if grown:
         readings = job.read(whole_lines=True)
         tries = 1 + _SEARCH // (readings.values.size + 10 * len(readings.times))
-        lengths = islice(range(progress.done, len(readings.times) + 1), tries)
+        lengths = islice(range(checkpointer.done, len(readings.times) + 1), tries)
         if all(_digest(replay, readings, rows) != saved for rows in lengths):
             cause = ", whose last bin may have been unfinished" * bool(job.reading.get("every"))
             raise PastChanged(f"it does not begin with the rows that were read then{cause}")
-    progress.settings["sensitivity"] = 1.0
-    progress.require(replay.settings)
+    checkpointer.settings["sensitivity"] = 1.0
+    checkpointer.require(replay.settings)
     with reading():
-        replay.estimator.load_state_dict(progress.state["estimator"])
-        estimates, trust = progress.state["estimates"], progress.state["trust"]
+        replay.estimator.load_state_dict(checkpointer.state["estimator"])
+        estimates, trust = checkpointer.state["estimates"], checkpointer.state["trust"]
         expected = (torch.from_numpy(replay.H) * estimates.unsqueeze(2)).sum(3)
     kind = torch.zeros_like(trust, dtype=torch.int8)
     trace = Trace(estimates, ~estimates.isnan(), trust, expected, kind)

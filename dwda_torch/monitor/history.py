@@ -23,34 +23,31 @@ class RowResults(NamedTuple):
     flags: np.ndarray  # [rows, columns of readings]
 
 
-class StoredLog(NamedTuple):
-    """The first fields of `RowResults`: what was read."""
+class DatedEvent(NamedTuple):
+    """An `Event`, with the times of its first and last row."""
 
-    times: np.ndarray
-    clock: np.ndarray
-    values: np.ndarray
-
-
-def stored_log(state: dict[str, Any]) -> StoredLog:
-    """The rows of the log that a snapshot of a `History` holds."""
-    ticks, dtype = state["clock"]
-    times = np.array(state["times"].split(_SEPARATOR)[: len(ticks)], object)
-    return StoredLog(times, ticks.numpy().view(dtype), state["values"][0].numpy())
-
-
-class Report(NamedTuple):
-    """An event, with the times of its first and last row."""
-
-    event: Event
-    start: str
-    end: str
-
-    def plain(self) -> tuple[Any, ...]:
-        return (*self.event, self.start, self.end, self.event.grade)
+    sensor: int
+    start: int
+    end: int
+    kind: str
+    size: float
+    start_time: str
+    end_time: str
+    grade: str
+    severity: float
+    flagged_from: int | None
 
     @classmethod
-    def from_plain(cls, fields: tuple[Any, ...]) -> "Report":
-        return cls(Event(*fields[:5], *fields[7:]), *fields[5:7])
+    def of(cls, event: Event, start_time: str, end_time: str) -> "DatedEvent":
+        return cls(*event, start_time, end_time, event.grade, event.severity, event.flagged_from)
+
+    @property
+    def when(self) -> str:
+        return self.start_time + f" to {self.end_time}" * (self.end_time != self.start_time)
+
+    @property
+    def rounded_size(self) -> str:
+        return format(float(f"{self.size:.3g}"), "g" if self.kind == "noise" else "+g")
 
 
 class History:
@@ -58,16 +55,16 @@ class History:
 
     def __init__(self) -> None:
         self._chunks: list[RowResults] = []
-        self._reports: list[Report] = []
-        #: How many rows and reports there have been, forgotten or not.
+        self._events: list[DatedEvent] = []
+        #: How many rows and events there have been, forgotten or not.
         self.done = self.ended = 0
         #: The first row that is not forgotten.
         self.first = 0
 
-    def add(self, rows: RowResults, reports: list[Report]) -> None:
+    def add(self, rows: RowResults, events: list[DatedEvent]) -> None:
         self._chunks.append(rows)
-        self._reports += reports
-        self.done, self.ended = self.done + len(rows.times), self.ended + len(reports)
+        self._events += events
+        self.done, self.ended = self.done + len(rows.times), self.ended + len(events)
 
     def rows(self, start: int) -> RowResults:
         """The rows from `start` on."""
@@ -77,24 +74,23 @@ class History:
             i -= 1
             first -= len(self._chunks[i].times)
         if i < len(self._chunks) - 1:
-            self._chunks[i:] = [
-                RowResults(*map(np.concatenate, zip(*self._chunks[i:], strict=True)))
-            ]
+            joined = map(np.concatenate, zip(*self._chunks[i:], strict=True))
+            self._chunks[i:] = [RowResults(*joined)]
         return RowResults(*(part[start - first :] for part in self._chunks[i]))
 
-    def reports(self, start: int = 0) -> list[Report]:
-        """The reports from number `start` on, as far as they are not forgotten."""
-        return self._reports[max(0, len(self._reports) - (self.ended - start)) :]
+    def events(self, start: int = 0) -> list[DatedEvent]:
+        """The events from number `start` on, as far as they are not forgotten."""
+        return self._events[max(0, len(self._events) - (self.ended - start)) :]
 
     def forget(self, keep: int) -> None:
         """Drop all but the last `keep` rows, and the events before them."""
         if self.done - self.first > keep:
             self._chunks, self.first = [self.rows(self.done - keep)], self.done - keep
-            recent = (i for i, r in enumerate(self._reports) if r.event.end >= self.first)
-            del self._reports[: next(recent, len(self._reports))]
+            recent = (i for i, event in enumerate(self._events) if event.end >= self.first)
+            del self._events[: next(recent, len(self._events))]
 
-    def state_dict(self, row: int = 0, report: int = 0) -> dict[str, Any]:
-        """A snapshot from this row and this report on."""
+    def state_dict(self, row: int = 0, event: int = 0) -> dict[str, Any]:
+        """A snapshot from this row and this event on."""
         times, clock, *values = self.rows(row)
         return {
             "first": row,
@@ -102,12 +98,18 @@ class History:
             "times": _SEPARATOR.join(times),
             "clock": (torch.tensor(clock.view(np.int64)), clock.dtype.str),
             "values": [torch.tensor(part) for part in values],
-            "reports": [one.plain() for one in self.reports(report)],
+            "events": list(map(tuple, self.events(event))),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        log = stored_log(state)
-        self._chunks = [RowResults(*log, *(part.numpy() for part in state["values"][1:]))]
-        self._reports = [Report.from_plain(fields) for fields in state["reports"]]
+        rows = RowResults(*stored_rows(state))
+        self._chunks, self._events = [rows], [DatedEvent(*fields) for fields in state["events"]]
         self.first, self.ended = state["first"], state["ended"]
-        self.done = self.first + len(log.times)
+        self.done = self.first + len(rows.times)
+
+
+def stored_rows(state: dict[str, Any]) -> list[np.ndarray]:
+    """The fields of `RowResults` that a snapshot of a `History` holds."""
+    ticks, dtype = state["clock"]
+    times = np.array(state["times"].split(_SEPARATOR)[: len(ticks)], object)
+    return [times, ticks.numpy().view(dtype), *(part.numpy() for part in state["values"])]

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import math
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ..files import Readings
     from ..weights import WeightRule
-    from .history import Report
+    from .history import DatedEvent
 
 FilePath = str | os.PathLike[str]
+#: The picture's name in a run's folder.
+PICTURE = "estimates.png"
 
 RULES = {
     "trust": "Trust",
@@ -27,7 +29,7 @@ RULES = {
 def make_rule(name: str, strict: bool = False) -> WeightRule:
     from .. import weights
 
-    return weights.Trust(strict) if name == "trust" else getattr(weights, RULES[name])()
+    return weights.Trust(bool(strict)) if name == "trust" else getattr(weights, RULES[name])()
 
 
 def is_path(value: Any) -> bool:
@@ -35,18 +37,24 @@ def is_path(value: Any) -> bool:
 
 
 class Listener:
-    """Hears how a check goes, and by default ignores it."""
+    """Hears how a check goes. This one keeps the notes, and ignores the rest."""
+
+    def __init__(self) -> None:
+        self.notes: list[str] = []
 
     def note(self, text: str) -> None:
         """A line on what was read, assumed or left for later."""
+        self.notes.append(text)
 
     def resumed(self, done: int, left: int | None) -> None:
         """A checkpoint holds `done` rows. Of a followed log, it is not known how many are left."""
 
-    def following(self, log: str, nodes: list[str], ongoing: list[Report], folder: Path) -> None:
+    def following(
+        self, log: str, nodes: list[str], ongoing: list[DatedEvent], folder: Path
+    ) -> None:
         """A followed log's sensors are known, and its rows are about to be run."""
 
-    def events(self, ended: list[Report], ongoing: list[Report]) -> None:
+    def events(self, ended: list[DatedEvent], ongoing: list[DatedEvent]) -> None:
         """A few more rows of a followed log have been run."""
 
 
@@ -57,7 +65,7 @@ class Job:
     Attributes:
         sources: Paths or DataFrames.
         reading: The keywords of `read_readings`.
-        tables: Where to write each table that is wanted, by its name in `Result`.
+        tables: Where to write each table that is wanted, by its name in `CheckResult`.
     """
 
     sources: list[Any]
@@ -94,6 +102,13 @@ class Job:
         return {name: self.reading.get(name) for name in ("decimal", "encoding")}
 
     def _check_settings(self) -> None:
+        from ..files.guess import Options
+
+        if unknown := self.reading.keys() - {option.name for option in fields(Options)}:
+            raise TypeError(
+                f"check() has no keyword {min(unknown)!r}; it takes the flags of dwda estimate, "
+                "but for --follow and those of the tables, which it returns"
+            )
         if self.rule not in RULES:
             raise ValueError(f"--rule must be one of {', '.join(RULES)} (got {self.rule!r})")
         if not 0 < self.sensitivity < math.inf:

@@ -2,7 +2,8 @@
 
 import os
 import warnings
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,12 +11,12 @@ import torch
 from ..files import Readings, read_observation
 from ..graphs import complete
 from ..sensors import Estimator, Trace
-from ..sensors.events import Event, Tracker
+from ..sensors.events import Tracker
+from .checkpointer import digest
 from .cleaning import NO_RANGE, flagged, kept, within_range
-from .history import History, Report, RowResults
+from .history import DatedEvent, History, RowResults
 from .job import Job, make_rule
-from .network import check_rules, limit_threads, links_by_round, network_for, warn_if_cut_off
-from .progress import digest
+from .sensor_graph import check_rules, graph_for, limit_threads, links_by_round, warn_if_cut_off
 from .summary import Summary
 
 # Rows enough for a reading to cross a typical network. Following changes, they add no lag.
@@ -42,7 +43,7 @@ class Replay:
         numbers = self.arrange(np.arange(len(columns), dtype=float)[None])[0]
         self.slots = np.unravel_index(numbers.argsort(axis=None)[: len(columns)], numbers.shape)
 
-        self.graph = graph = network_for(job, self.nodes)
+        self.graph = graph = graph_for(job, self.nodes)
         check_rules(graph, [job.rule])
         limit_threads(graph.edges.shape[1])
         self._relays = (0, len(graph.names) - len(self.nodes))
@@ -58,12 +59,15 @@ class Replay:
         # The times of the rows that the tracker may still name.
         self._times: dict[int, str] = {}
         self.settings = {
-            **{name: getattr(job, name) for name in ("rule", "memory", "sensitivity", "seed")},
+            "rule": job.rule,
+            "memory": job.memory and float(job.memory),
+            "sensitivity": float(job.sensitivity),
+            "seed": int(job.seed),
             "observation": digest(self.H),
             "graph": digest(graph.edges, graph.delivery),
         }
 
-    def advance(self, readings: Readings, start: int, stop: int) -> list[Report]:
+    def advance(self, readings: Readings, start: int, stop: int) -> list[DatedEvent]:
         """Run these rows of `readings` next. Return the events that ended."""
         done, links, n = self.history.done, self._links, len(self.nodes)
         z = self.arrange(readings.values[start:stop])
@@ -73,7 +77,7 @@ class Replay:
         trace = Trace(*(part[:, :n] for part in trace))
         return self.record(readings, slice(start, stop), trace)
 
-    def record(self, readings: Readings, span: slice, trace: Trace) -> list[Report]:
+    def record(self, readings: Readings, span: slice, trace: Trace) -> list[DatedEvent]:
         """Take in what the estimator made of these rows. Return the events that ended."""
         done, times, values = self.history.done, readings.times[span], readings.values[span]
         z, known = self.arrange(values), self._times
@@ -82,28 +86,20 @@ class Replay:
         def time(row: int) -> str:
             return times[row - done] if row >= done else known[row]
 
-        def report(event: Event) -> Report:
-            return Report(event, time(event.start), time(event.end))
-
-        reports = [report(event) for event in self._tracker.update(z, trace)]
+        ended = [
+            DatedEvent.of(e, time(e.start), time(e.end)) for e in self._tracker.update(z, trace)
+        ]
         self._times = {row: time(row) for row in self._tracker.rows_in_use()}
 
         grades, expected = trace.grade.numpy(), trace.expected.numpy()
         expected = expected[:, self.slots[0], self.slots[1]]
         flags = flagged(values, grades[:, self.slots[0]], self.judged & ~np.isnan(expected))
         expected, self._range = within_range(expected, values, flags, self._range)
-        rows = RowResults(
-            np.array(times, object),
-            readings.clock[span],
-            values,
-            expected,
-            trace.estimates.numpy(),
-            trace.trust.numpy(),
-            flags,
-        )
-        self.history.add(rows, reports)
-        self._summary.add(~np.isnan(z).all(2), grades, reports)
-        return reports
+        read = np.array(times, object), readings.clock[span], values
+        found = expected, trace.estimates.numpy(), trace.trust.numpy(), flags
+        self.history.add(RowResults(*read, *found), ended)
+        self._summary.add(~np.isnan(z).all(2), grades, ended)
+        return ended
 
     def header(self, table: str) -> list[str]:
         """The columns of "estimates", "trust", "flags" or "cleaned"."""
@@ -117,21 +113,20 @@ class Replay:
             return np.where(kept(rows.flags), rows.values, rows.expected)
         return getattr(rows, table).reshape(len(rows.times), len(self.header(table)))
 
-    def ongoing(self) -> list[Report]:
+    def ongoing(self) -> list[DatedEvent]:
         """The events that have not ended."""
-        return [
-            Report(e, self._times[e.start], self._times[e.end]) for e in self._tracker.ongoing()
-        ]
+        times = self._times
+        return [DatedEvent.of(e, times[e.start], times[e.end]) for e in self._tracker.ongoing()]
 
-    def reports(self) -> list[Report]:
+    def events(self) -> list[DatedEvent]:
         """The events that are not forgotten, in the order in which they ended, and the others."""
-        return self.history.reports() + self.ongoing()
+        return self.history.events() + self.ongoing()
 
     def summary(self) -> str:
         return self._summary.text(self.ongoing())
 
-    def state_dict(self, row: int = 0, report: int = 0) -> dict[str, Any]:
-        """A snapshot, with the history from this row and this report on."""
+    def state_dict(self, row: int = 0, event: int = 0) -> dict[str, Any]:
+        """A snapshot, with the history from this row and this event on."""
         return {
             "columns": self.columns,
             "estimator": self.estimator.state_dict(),
@@ -139,7 +134,7 @@ class Replay:
             "summary": self._summary.state_dict(),
             "times": self._times,
             "range": self._range,
-            "history": self.history.state_dict(row, report),
+            "history": self.history.state_dict(row, event),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -148,6 +143,15 @@ class Replay:
         self._summary.load_state_dict(state["summary"])
         self.history.load_state_dict(state["history"])
         self._times, self._range = state["times"], state["range"]
+
+
+class FinishedJob(NamedTuple):
+    replay: Replay
+    folder: Path | None
+    #: False if the files were up to date already.
+    wrote: bool
+    #: None for a followed log.
+    readings: Readings | None = None
 
 
 def compile_rounds(job: Job) -> None:

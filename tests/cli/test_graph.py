@@ -4,6 +4,7 @@ import math
 import networkx as nx
 import pytest
 
+from dwda_torch.cli import flags
 from dwda_torch.cli import graph as command
 
 
@@ -14,7 +15,7 @@ def report(tmp_path, monkeypatch, capsys):
 
     def run(*argv):
         parser = argparse.ArgumentParser()
-        command.add_arguments(parser)
+        flags.graph(parser)
         command.run(parser.parse_args(argv))
         return {line[:20].strip(): line[20:] for line in capsys.readouterr().out.splitlines()}
 

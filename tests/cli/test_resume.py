@@ -15,7 +15,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from dwda_torch import cli
-from dwda_torch.monitor import progress
+from dwda_torch.monitor import checkpointer
 from dwda_torch.network import Network
 from tests.cli.logs import OUTPUTS, outputs, whole_run, wide_lines
 
@@ -40,7 +40,7 @@ def stop_in_mid_round(line, signal_number):
         return call
 
     Network.exchange, Network.skip = signalling(Network.exchange), signalling(Network.skip)
-    progress.time = SimpleNamespace(monotonic=lambda: next(ticks) / 4)
+    checkpointer.time = SimpleNamespace(monotonic=lambda: next(ticks) / 4)
     sys.exit(cli.main(line.split()))
 
 

@@ -69,6 +69,10 @@ def test_a_reading_that_nobody_checked_has_not_passed(log, options):
         pd.Index(np.arange(160) / 8, name="seconds"),
         pd.date_range("2024-03-30", periods=160, freq="h", tz="Europe/Berlin"),
         pd.timedelta_range(0, periods=160, freq="h"),
+        pd.period_range("1990-01", periods=160, freq="M"),
+        pd.date_range("2024-03-30", periods=160, freq="1001001ns"),
+        pd.Index(1_710_000_000_000 + 1000 * np.arange(160), name="time"),
+        pd.date_range("2024-03-30", periods=160).strftime("%d.%m.%Y"),
     ],
 )
 def test_results_line_up_with_the_frame(log, index):
@@ -77,6 +81,20 @@ def test_results_line_up_with_the_frame(log, index):
     assert_frame_equal(result.cleaned.where(result.flags < 4), log.where(result.flags < 4))
     sensor, start, end = result.events.loc[0, ["sensor", "start", "end"]]
     assert result.flags.loc[start:end, sensor].tolist() == [4] * 10
+
+
+@pytest.mark.parametrize(
+    ("change", "options"),
+    [
+        (lambda log: pd.concat({"T": log}, axis=1), {}),
+        (lambda log: log.set_axis([f"r{k}" for k in range(160)]), {"time": "index"}),
+        (lambda log: log.set_axis(log.index.strftime("%d.%m.%Y %H:%M"))[::-1], {}),
+        (lambda log: log.sample(frac=1, random_state=0), {"timezone": "Asia/Tokyo"}),
+    ],
+)
+def test_results_line_up_with_other_labels_and_orders(log, change, options):
+    frame, expected = change(log), change(log.where(check(log).flags == 1))
+    assert_frame_equal(frame.where(check(frame, **options).flags == 1), expected)
 
 
 def test_a_long_frame_a_path_and_a_checkpoint_give_the_same(log):
@@ -88,6 +106,13 @@ def test_a_long_frame_a_path_and_a_checkpoint_give_the_same(log):
     for rows in (55, 120, 160):
         result = check(log[:rows], checkpoint="run.pt")
     assert_same(result, expected)
+
+
+def test_numpys_numbers_leave_a_checkpoint_readable(log):
+    options = {"sensitivity": np.float64(2), "memory": np.int64(5), "seed": np.int64(1)}
+    for rows in (20, 40):
+        result = check(log[:rows], checkpoint="run.pt", strict=np.True_, **options)
+    assert len(result.flags) == 40
 
 
 def test_a_graph_may_be_a_file_networkx_or_an_edge_index(log):
@@ -112,6 +137,7 @@ def test_runs_gets_the_picture(log):
         ({"graph": nx.path_graph("ab")}, ValueError, "'c', 'd', 'e'"),
         ({"positions": {"a": (0, 0)}, "radius": 1}, TypeError, "path for positions"),
         ({"colums": "a"}, TypeError, "colums"),
+        ({"out": "out.csv"}, TypeError, "tables, which it returns"),
     ],
 )
 def test_a_mistake_is_named(log, options, error, words):
@@ -122,6 +148,8 @@ def test_a_mistake_is_named(log, options, error, words):
 def test_an_array_is_refused_with_the_remedy(log):
     with pytest.raises(TypeError, match=r"pandas\.DataFrame"):
         check(log.to_numpy())
+    with pytest.raises(TypeError, match="got StringIO"):
+        check(io.StringIO(log.to_csv()))
 
 
 @pytest.mark.parametrize("seed", range(3))

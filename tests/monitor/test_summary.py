@@ -1,6 +1,6 @@
 import numpy as np
 
-from dwda_torch.monitor.history import Report
+from dwda_torch.monitor.history import DatedEvent
 from dwda_torch.monitor.summary import Summary
 from dwda_torch.sensors.events import Event
 from tests.helpers import through_a_file
@@ -9,8 +9,8 @@ NAMES = [*"abcd"]
 GRADES = np.array([[1, 3, 4, 1]] * 7 + [[1, 3, 1, 1]] * 3)
 
 
-def report(sensor, start, end, kind, size=1.0, grade="suspect"):
-    return Report(Event(sensor, start, end, kind, size, grade), f"t{start}", f"t{end}")
+def event(sensor, start, end, kind, size=1.0, grade="suspect"):
+    return DatedEvent.of(Event(sensor, start, end, kind, size, grade), f"t{start}", f"t{end}")
 
 
 def text(ended, ongoing=()):
@@ -22,8 +22,8 @@ def text(ended, ongoing=()):
 
 
 def test_a_small_fail_comes_before_a_large_suspect():
-    ended = [report(3, 0, 9, "differs", 50), report(2, 0, 6, "shift", 0.1, "fail")]
-    assert text(ended, [report(1, 0, 9, "shift", 9)]) == [
+    ended = [event(3, 0, 9, "differs", 50), event(2, 0, 6, "shift", 0.1, "fail")]
+    assert text(ended, [event(1, 0, 9, "shift", 9)]) == [
         "1 of 4 sensors were distrusted, worst first:",
         "sensor distrusted kind size time",
         "c 7 of 10 shift +0.1 t0 to t6",
@@ -36,16 +36,8 @@ def test_a_small_fail_comes_before_a_large_suspect():
     ]
 
 
-def test_changes_that_overlap_are_one_and_accuse_nobody():
-    ended = [report(0, 1, 3, "changed"), report(1, 8, 12, "changed"), report(2, 2, 9, "changed")]
-    first, *changes = text(ended, [report(0, 100, 110, "changed")])
+def test_changes_of_the_field_take_one_line_and_accuse_nobody():
+    ended = [event(0, 1, 3, "changed"), event(1, 8, 12, "changed"), event(2, 2, 9, "changed")]
+    first, change = text(ended, [event(0, 100, 110, "changed")])
     assert first == "No sensor was distrusted."
-    assert [line.split(" sensors")[0] for line in changes] == [
-        "The field changed, t1 to t12: 3 of 4",
-        "The field changed, t100 to t110: 1 of 4",
-    ]
-
-
-def test_old_changes_are_only_counted():
-    lines = text([report(i, 10 * k, 10 * k + 5, "changed") for k in range(50) for i in range(4)])
-    assert (len(lines), "45 times before" in lines[-1]) == (7, True)
+    assert change.startswith("The field changed, t100 to t110 (the worst of 2, t1 to t110): 3 of 4")

@@ -19,7 +19,7 @@ from ..reporting import new_run_folder
 from .job import FilePath
 
 
-class Progress:
+class Checkpointer:
     """Where a run stands: at its start, or where its checkpoint left off.
 
     Args:
@@ -49,9 +49,9 @@ class Progress:
                     require_same(name, self.settings[name], value)
         self.settings |= settings
 
-    def restart(self) -> None:
-        """Set the checkpoint's rounds aside."""
-        self.done, self.state, self._folder = 0, None, ""
+    def restart(self, settings: dict[str, Any]) -> None:
+        """Set the checkpoint aside, if there is one, and begin with these settings."""
+        self.done, self.state, self._folder, self.settings = 0, None, "", settings
 
     def folder(self, root: FilePath) -> Path:
         """The run's own folder: that of its checkpoint, or a new one."""
@@ -74,19 +74,17 @@ class Progress:
                 self.done += count
                 bar.update(count)
                 stop, now = interrupted.is_set(), time.monotonic()
-                if stop or now > due or self.done == rounds:
-                    self.save(state)
+                if self._path is not None and (stop or now > due or self.done == rounds):
+                    self.save(state())
                     # However large the state, saving takes a twentieth of the run at most.
                     due = now + max(2, 20 * (time.monotonic() - now))
                 if stop:
                     raise KeyboardInterrupt(f"the same command continues from round {self.done}")
 
-    def save(self, state: Callable[[], Any]) -> None:
-        """Write the checkpoint, if there is to be one."""
-        if self._path is None:
-            return
+    def save(self, state: Any) -> None:
+        assert self._path is not None
         header = {"kind": f"dwda {self._command}", "format": FORMAT, "settings": self.settings}
-        saved = {**header, "folder": self._folder, "done": self.done, "state": state()}
+        saved = {**header, "folder": self._folder, "done": self.done, "state": state}
         with atomic_write(self._path) as temporary, open(temporary, "wb") as file:
             torch.save(saved, file)
 

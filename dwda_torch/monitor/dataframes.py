@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
+import io
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .job import FilePath, Job, Listener, is_path
-from .start import run
+from .job import FilePath, Job, is_path
+from .run import run
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from .whole import Outcome
+    from .replay import FinishedJob
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class CheckResult:
     """What `check` found. The first four tables have the log's times as their index.
 
     Attributes:
@@ -62,7 +63,7 @@ def check(
     checkpoint: FilePath | None = None,
     runs: FilePath | None = None,
     **reading: Any,
-) -> Result:
+) -> CheckResult:
     """Do what `dwda estimate` does. Each keyword is its flag of that name.
 
     Nothing is printed, and nothing is written unless `checkpoint` or `runs` asks for it.
@@ -83,42 +84,24 @@ def check(
         runs: A folder for the TensorBoard run and the picture.
         reading: The keywords of `files.read_readings`, such as `time`, `columns` or `every`.
     """
+    arguments = dict(locals())
     import torch
 
-    notes = _Notes()
-    job = Job(
-        sources=_sources(source),
-        reading=reading,
-        strict=bool(strict),
-        sensitivity=float(sensitivity),
-        memory=None if memory is None else float(memory),
-        rule=rule,
-        graph=graph,
-        delivery=delivery,
-        undirected=undirected,
-        neighbours=neighbours,
-        positions=positions,
-        radius=radius,
-        observation=observation,
-        seed=int(seed),
-        checkpoint=checkpoint,
-        runs=runs,
-        listener=notes,
-    )
+    job = Job(sources=_sources(arguments.pop("source")), **arguments)
     threads = torch.get_num_threads()
     try:
-        outcome = run(job)
+        finished = run(job)
     finally:
         torch.set_num_threads(threads)
-    if outcome is None:
+    if finished is None:
         raise ValueError("the log has no finished row yet; wait for one, or drop the checkpoint")
-    return _result(job, outcome, notes.lines)
+    return _result(job, finished)
 
 
 def _sources(source: Any) -> list[Any]:
     import pandas as pd
 
-    several = isinstance(source, list | tuple | Iterator)
+    several = isinstance(source, list | tuple | Iterator) and not isinstance(source, io.IOBase)
     sources = list(source) if several else [source]
     for one in sources:
         if not (is_path(one) or isinstance(one, pd.DataFrame)):
@@ -129,63 +112,65 @@ def _sources(source: Any) -> list[Any]:
     return sources
 
 
-class _Notes(Listener):
-    def __init__(self) -> None:
-        self.lines: list[str] = []
-
-    def note(self, text: str) -> None:
-        self.lines.append(text)
-
-
-def _result(job: Job, outcome: Outcome, notes: list[str]) -> Result:
+def _result(job: Job, finished: FinishedJob) -> CheckResult:
     import pandas as pd
 
-    replay, rows = outcome.replay, outcome.replay.history.rows(0)
+    replay, rows = finished.replay, finished.replay.history.rows(0)
     frames = [source for source in job.sources if isinstance(source, pd.DataFrame)]
-    index = _index(job, outcome, frames)
-    # A DataFrame's own labels need not be text.
-    own = {str(label).strip(): label for frame in frames for label in frame.columns}
-    tables = {
-        name: pd.DataFrame(
-            replay.table(name, rows), index, [own.get(c, c) for c in replay.header(name)], copy=True
-        )
-        for name in ("estimates", "trust", "flags", "cleaned")
+    index = _index(job, finished, frames[0] if frames else None)
+    # A DataFrame's own labels need not be text, and may have several levels.
+    own = {
+        " ".join(map(str, label) if isinstance(label, tuple) else [str(label)]).strip(): label
+        for frame in frames
+        for label in frame.columns
     }
-    found = [report.event for report in replay.reports()]
+    tables = {}
+    for name in ("estimates", "trust", "flags", "cleaned"):
+        columns = pd.Index([own.get(column, column) for column in replay.header(name)])
+        tables[name] = pd.DataFrame(replay.table(name, rows), index, columns, copy=True)
+    found = replay.events()
     events = {
-        "sensor": tables["trust"].columns[[event.sensor for event in found]],
+        "sensor": tables["trust"].columns.to_flat_index()[[event.sensor for event in found]],
         "start": index[[event.start for event in found]],
         "end": index[[event.end for event in found]],
         "kind": pd.array([event.kind for event in found], str),
         "size": pd.array([event.size for event in found], float),
         "grade": pd.array([event.grade for event in found], str),
     }
-    summary = replay.summary()
-    return Result(
-        **tables, events=pd.DataFrame(events), summary=summary, notes=notes, folder=outcome.folder
-    )
+    about = replay.summary(), job.listener.notes, finished.folder
+    return CheckResult(*tables.values(), pd.DataFrame(events), *about)
 
 
-def _index(job: Job, outcome: Outcome, frames: list[pd.DataFrame]) -> pd.Index:
-    """The times as pandas has them, so that the results line up with a DataFrame that was given."""
+def _index(job: Job, finished: FinishedJob, frame: pd.DataFrame | None) -> pd.Index:
+    """The rows' labels in the DataFrame, so that the results line up with it; else their times."""
     import numpy as np
     import pandas as pd
 
     from ..files.guess import Options
 
-    assert outcome.readings is not None
-    clock, kind = outcome.replay.history.rows(0).clock, outcome.readings.kind
-    given = frames[0].index if frames else None
+    readings, clock = finished.readings, finished.replay.history.rows(0).clock
+    assert readings is not None
+    header, kind = readings.time_header, readings.kind
+    if frame is not None and len(frame) == len(clock) and not job.reading.get("every"):
+        given = frame.index
+        if job.reading.get("time") == "index":
+            return given
+        if header == str(given.name or "") and given.is_unique:
+            text = given.inferred_type == "string"  # It does not sort as its times do.
+            return pd.Index(readings.times, name=given.name) if text else given.sort_values()
     if kind == "number":
         whole = (clock == clock.round()).all() and np.abs(clock).max() <= 2**53
         index = pd.Index(clock.astype(np.int64) if whole else clock)
     elif kind in ("time of day", "duration"):
         index = pd.TimedeltaIndex(clock - np.datetime64(0, "us"))
     elif kind == "zoned":
-        zone = getattr(given, "tz", None) or Options(**job.reading).zone() or "UTC"
+        own = None if frame is None else getattr(frame.index, "tz", None)
+        zone = own or Options(**job.reading).zone() or "UTC"
         index = pd.DatetimeIndex(clock, tz="UTC").tz_convert(zone)
     else:
         index = pd.DatetimeIndex(clock)
-    if given is not None and len(given) == len(index) and (given == index).all():
-        return given
-    return index.rename(outcome.readings.time_header or None)
+    return (
+        frame.index
+        if frame is not None and index.equals(frame.index)
+        else index.rename(header or None)
+    )

@@ -1,4 +1,4 @@
-"""The network on which a log's sensors talk, with their names."""
+"""The graph on which a log's sensors talk, with their names."""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -16,7 +16,7 @@ from .job import Job, is_path
 _MOST_COMPLETE, _EXPANDER_DEGREE = 64, 16
 
 
-def network_for(job: Job, sensors: list[str]) -> GraphFile:
+def graph_for(job: Job, sensors: list[str]) -> GraphFile:
     """The graph that the job asks for, with the sensors first and then any relays."""
     if is_path(job.graph):
         form = {name: getattr(job, name) for name in ("delivery", "undirected", "neighbours")}

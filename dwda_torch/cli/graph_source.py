@@ -1,57 +1,28 @@
 """A graph from the command line: the name of a family, or a file."""
 
-from __future__ import annotations
-
 import argparse
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from .common import number
-from .file_flags import add_graph_flags, load_graph
+from .. import graphs
+from ..files import GraphFile, read_graph
+from .flags import FAMILIES, SOURCE_HELP
 
-if TYPE_CHECKING:
-    from ..files import GraphFile
-
-FAMILIES = {
-    "regular": "random_regular",
-    "path": "path",
-    "cycle": "cycle",
-    "grid": "grid",
-    "star": "star",
-    "complete": "complete",
-    "tree": "random_tree",
-    "erdos-renyi": "erdos_renyi",
-    "geometric": "geometric",
-    "exponential": "exponential",
-}
-SOURCE_HELP = f"{', '.join(FAMILIES)}; or an edge list, Matrix Market, GML or GraphML file"
-_MOST_AGENTS, _MOST_COMPLETE = 1_000_000, 3000
+_MOST_COMPLETE = 3000
 # A simulation takes about 500 bytes a link.
 _MOST_LINKS = 20_000_000
 
 
-def add_graph_source(parser: argparse.ArgumentParser) -> None:
-    """The flags that go with a family or a file. The command adds the source and `--seed`."""
-    add = parser.add_argument_group("a graph given by name").add_argument
-    add("--size", type=number(int, 1, _MOST_AGENTS), help="the number of agents (default: 100)")
-    add("--directed", action="store_true", help="use the family's one-way form")
-    add_graph_flags(parser)
-
-
-def graph_from_source(
-    source: str, args: argparse.Namespace, most_links: float = _MOST_LINKS
-) -> GraphFile:
-    """The graph that `source` names; agents of a family are named by their numbers."""
-    from .. import graphs
-    from ..files import GraphFile
-
+def graph_from_source(args: argparse.Namespace, most_links: float = _MOST_LINKS) -> GraphFile:
+    """The graph that `args.graph` names; agents of a family are named by their numbers."""
+    source = args.graph
     if source not in FAMILIES:
         if source != "-" and not Path(source).exists():
             raise ValueError(f"there is no graph {source!r}; use {SOURCE_HELP}")
         if args.size is not None or args.directed:
             raise ValueError("--size and --directed go with a graph's name; drop them for a file")
-        return load_graph(source, args)
+        flags = ("delivery", "undirected", "neighbours", "decimal", "encoding")
+        return read_graph(source, **{flag: getattr(args, flag) for flag in flags})
     if args.delivery or args.undirected or args.neighbours:
         raise ValueError(
             "--delivery, --undirected and --neighbours go with a file; drop them for a named graph"

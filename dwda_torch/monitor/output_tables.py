@@ -2,7 +2,6 @@
 
 import os
 import warnings
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from ..files import atomic_write, check_table
 from ..files.output import csv_bytes, write_columns
-from .history import Report
+from .history import DatedEvent
 from .replay import Replay
 
 EVENT_COLUMNS = ["sensor", "start", "end", "kind", "size", "grade"]
@@ -18,17 +17,17 @@ EVENT_COLUMNS = ["sensor", "start", "end", "kind", "size", "grade"]
 MARK = 200
 
 
-class Tables:
+class OutputTables:
     """Writes each table in `paths`: "events", or a name that `Replay.table` knows."""
 
     def __init__(self, paths: dict[str, str], replay: Replay, time_header: str) -> None:
-        self.paths, self._replay = paths, replay
+        self.paths, self._replay, self.time_header = paths, replay, time_header
         self._headers = {
             name: EVENT_COLUMNS if name == "events" else [time_header, *replay.header(name)]
             for name in paths
         }
         #: How many rows and ended events have been appended.
-        self.rows = self.reports = 0
+        self.rows = self.events = 0
         # For each table, its length with those in it, and its last bytes, in hexadecimal.
         self._ends: dict[str, tuple[int, str]] = {}
 
@@ -40,9 +39,10 @@ class Tables:
 
     def write(self) -> None:
         """Replace every table by the whole history."""
-        reports = self._replay.reports()
         for name, path in self.paths.items():
-            columns = self._events(reports) if name == "events" else self._columns(name)
+            columns = (
+                self._listed(self._replay.events()) if name == "events" else self._columns(name)
+            )
             write_columns(path, self._headers[name], columns)
 
     def append(self) -> bool:
@@ -53,8 +53,8 @@ class Tables:
         history, wrote = self._replay.history, False
         for name, path in self.paths.items():
             if name == "events":
-                final = csv_bytes(path, None, self._events(history.reports(self.reports)))
-                provisional = csv_bytes(path, None, self._events(self._replay.ongoing()))
+                final = csv_bytes(path, None, self._listed(history.events(self.events)))
+                provisional = csv_bytes(path, None, self._listed(self._replay.ongoing()))
             else:
                 final, provisional = csv_bytes(path, None, self._columns(name)), b""
             size, mark = self._end(name)
@@ -67,15 +67,15 @@ class Tables:
                     os.fsync(file.fileno())
                     wrote = True
             self._ends[name] = size + len(final), (mark + final)[-MARK:].hex()
-        self.rows, self.reports = history.done, history.ended
+        self.rows, self.events = history.done, history.ended
         return wrote
 
     def state_dict(self) -> dict[str, Any]:
         ends = {name: end for name, end in self._ends.items() if name in self.paths}
-        return {"rows": self.rows, "reports": self.reports, "ends": ends}
+        return {"rows": self.rows, "events": self.events, "ends": ends}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.rows, self.reports, self._ends = state["rows"], state["reports"], state["ends"]
+        self.rows, self.events, self._ends = state["rows"], state["events"], state["ends"]
 
     def _end(self, name: str) -> tuple[int, bytes]:
         """Where to go on in a table, and the bytes before. One that is not ours is begun anew."""
@@ -103,12 +103,12 @@ class Tables:
         rows = self._replay.history.rows(self.rows)
         return [rows.times.tolist(), *self._replay.table(name, rows).T]
 
-    def _events(self, reports: Sequence[Report]) -> list[Any]:
+    def _listed(self, events: list[DatedEvent]) -> list[Any]:
         return [
-            [self._replay.nodes[report.event.sensor] for report in reports],
-            [report.start for report in reports],
-            [report.end for report in reports],
-            [report.event.kind for report in reports],
-            np.array([report.event.size for report in reports], float),
-            [report.event.grade for report in reports],
+            [self._replay.nodes[event.sensor] for event in events],
+            [event.start_time for event in events],
+            [event.end_time for event in events],
+            [event.kind for event in events],
+            np.array([event.size for event in events], float),
+            [event.grade for event in events],
         ]
