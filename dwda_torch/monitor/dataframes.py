@@ -137,8 +137,9 @@ def _result(job: Job, finished: FinishedJob) -> CheckResult:
         "size": pd.array([event.size for event in found], float),
         "grade": pd.array([event.grade for event in found], str),
     }
-    about = replay.summary(), job.listener.notes, finished.folder
-    return CheckResult(*tables.values(), pd.DataFrame(events), *about)
+    tables["events"] = pd.DataFrame(events)
+    notes, folder = job.listener.notes, finished.folder
+    return CheckResult(**tables, summary=replay.summary(), notes=notes, folder=folder)
 
 
 def _index(job: Job, finished: FinishedJob, frame: pd.DataFrame | None) -> pd.Index:

@@ -21,7 +21,7 @@ _MOST_NUMBERS = 40
 _WEAK = 0.25
 # The axes reach this far from their centre. The agents lie within 1 of it.
 _REACH = 1.15
-_BLUE, _ORANGE = np.array([0.12, 0.47, 0.71]), np.array([0.9, 0.33, 0.05])
+_BLUE, _ORANGE = (0.12, 0.47, 0.71), (0.9, 0.33, 0.05)
 _LINK, _WEAK_LINK = "0.55", "#f4aa96"
 # Text stands on a patch that dims the links beneath it.
 _ON_PAPER: dict[str, Any] = {"ha": "center", "va": "center"}
@@ -117,7 +117,7 @@ def _draw_agents(
     n = len(trust)
     places = _layout(n, frozenset(map(tuple, pairs.tolist())))
     area = min(100, 3000 / n)
-    axes.scatter(*places.T, area, np.outer(trust, _BLUE) + np.outer(1 - trust, _ORANGE))
+    axes.scatter(*places.T, s=area, c=np.outer(trust, _BLUE) + np.outer(1 - trust, _ORANGE))
     axes.axis((-_REACH, _REACH, -_REACH, _REACH))
     axes.set_axis_off()
     point = 2 * _REACH / (72 * axes.bbox.height / axes.figure.dpi)
