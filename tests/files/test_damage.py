@@ -136,3 +136,24 @@ def test_a_clean_file_reads_the_same_with_the_flag(save):
         warnings.simplefilter("error")
         readings = read_readings(save("".join(LINES)), skip_bad_lines=True)
     assert readings.values[:, 0].tolist() == READ
+
+
+def test_a_line_of_noise_is_no_sign_of_another_encoding(save):
+    path = save(with_line("\x8f\xe2\x93 7\n").encode("latin-1"))
+    with pytest.raises(ValueError, match=r"line 5.*--skip-bad-lines"):
+        read_readings(path)
+    with pytest.warns(UserWarning, match="skipped 1 bad line"):
+        assert read_readings(path, skip_bad_lines=True).values[:, 0].tolist() == READ
+
+
+def test_a_last_line_that_was_cut_off_can_be_skipped(save):
+    path = save("".join(LINES)[:-8])
+    with pytest.warns(UserWarning, match=r"line 9.*--skip-bad-lines"):
+        read_readings(path)
+    with pytest.warns(UserWarning, match="skipped 1 bad line"):
+        assert read_readings(path, skip_bad_lines=True).values[:, 0].tolist() == READ[:-1]
+
+
+def test_blank_bytes_before_every_line_are_not_a_binary_file(save):
+    with pytest.warns(UserWarning, match="blank bytes"):
+        assert read_readings(save("\0\0\0".join(LINES))).values[:, 0].tolist() == READ

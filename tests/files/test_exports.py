@@ -125,6 +125,25 @@ def test_a_column_that_reads_like_the_sensors_is_one(save, heading, step):
     assert read_readings(save(f"t,{heading},a\n" + "".join(rows))).sensors == [heading, "a"]
 
 
+@pytest.mark.parametrize(
+    ("header", "cells", "stays"),
+    [
+        ("count,b", [4], True),
+        ("count,b", [3, 4, 5, 9, 10, 6, 7, 2], True),
+        ("count,count2", range(30), True),
+        ("count,b", range(30), False),
+        ("site (°C),b (°C)", [85] * 3, True),
+        ("site,site_2", [""] * 3, True),
+        ("site,b", [85] * 3, False),
+    ],
+)
+def test_a_sensor_may_be_headed_count_or_site(save, header, cells, stays):
+    path = save(f"time,{header}\n" + "".join(f"{t},{c},50.{t}\n" for t, c in enumerate(cells)))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        assert read_readings(path).sensors == header.split(",")[not stays :]
+
+
 def test_a_dead_sensor_stays_without_its_unit(save):
     assert read_readings(save("time,a,b\n,°C,\n1,20.1,\n")).sensors == ["a", "b"]
 

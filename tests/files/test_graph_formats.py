@@ -115,3 +115,8 @@ def test_a_unit_on_plane_coordinates(save):
 
 def test_a_pasted_space_parts_neighbours(save):
     assert read_graph(save("a\xa0b c\nb a\nc a\n"), neighbours=True).names == ["a", "b", "c"]
+
+
+def test_the_headings_of_a_parquet_file_are_no_neighbours(tmp_path):
+    pd.DataFrame({"who": ["a", "b"], "hears": ["b", "a"]}).to_parquet(tmp_path / "x.parquet")
+    assert read_graph(tmp_path / "x.parquet", neighbours=True).names == ["a", "b"]

@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import warnings
 
 import numpy as np
 import pytest
@@ -78,3 +79,40 @@ def test_downloads_that_overlap_are_one_log(save):
 def test_a_pattern_must_fit_one_column(save):
     with pytest.raises(ValueError, match="exactly one column"):
         read_readings(units(save), value="*ppb*")
+
+
+@pytest.mark.parametrize(
+    ("ids", "readings"),
+    [
+        ([1, 2, 3] * 10, np.linspace(1.05, 2.95, 30)),
+        ([11] * 15 + [12] * 15, np.random.default_rng(0).integers(400, 500, 30)),
+    ],
+    ids=["at the level of the readings", "beside whole readings"],
+)
+def test_ids_that_look_much_like_readings(save, ids, readings):
+    rows = (f"{t},{i},{x}\n" for t, (i, x) in enumerate(zip(ids, readings, strict=True)))
+    path = save("time,kit,dust\n" + "".join(rows))
+    with pytest.raises(UserWarning, match="--sensor") as doubt:
+        read_readings(path)
+    assert read_readings(path, **advised(doubt.value)).sensors == list(map(str, sorted({*ids})))
+
+
+@pytest.mark.parametrize(
+    "content",
+    ["701,702\n20.3,20.4\n20.1,20.5\n20.2,20.6\n", "701,702,9\n60,61,59\n61,61,60\n60,62,61\n"],
+)
+def test_ids_for_headings_are_no_first_row_of_a_long_table(save, content):
+    with pytest.raises(ValueError, match="pass --time index"):
+        read_readings(save(content))
+    assert read_readings(save(content), time="index").sensors == content.split()[0].split(",")
+
+
+@pytest.mark.parametrize(("header", "lag"), [("t,a,b", 0), ("time,2,1", 0), ("t,a,b", 20)])
+def test_files_of_one_period_may_agree_in_their_first_column(save, header, lag):
+    rows = ["".join(f"{t + lag * u},0,{t + u / 4}\n" for t in range(30)) for u in range(2)]
+    paths = [save(f"{header}\n{own}", f"u{u}.csv") for u, own in enumerate(rows)]
+    with warnings.catch_warnings(), pytest.raises(ValueError, match="each file is a") as doubt:
+        warnings.simplefilter("ignore")
+        read_readings(paths)
+    readings = read_readings(paths, **advised(doubt.value))
+    assert (readings.sensors, np.nanmax(readings.values, 0).tolist()) == (["u0", "u1"], [29, 29.25])

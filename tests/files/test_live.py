@@ -309,3 +309,12 @@ def test_a_board_that_reboots_counts_from_its_start_again(path, every, names):
     rows, said = follow_to_the_end(path, millis, every, 17, names)
     assert rows == list(range(120))
     assert said.count("goes back") == 2
+
+
+def test_a_clock_that_goes_back_and_returns_within_a_bin(path):
+    seconds = [*range(0, 490, 10), -3110, -3100, -3090, *range(620, 900, 10)]
+    lines = "".join(f"{second},{second},1\n" for second in seconds)
+    log = Log(path, HEADER + lines, every=400)
+    with pytest.warns(UserWarning, match="late"):
+        log.batches += iter(lambda: log.live.read(0), None)
+    assert log.values[:, 0].tolist() == [195, np.mean([*range(400, 490, 10), *range(620, 800, 10)])]

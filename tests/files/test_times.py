@@ -171,3 +171,38 @@ def test_times_of_day_whose_days_are_in_doubt(save):
 def test_the_heading_tells_a_count_from_a_unix_time(save, heading, start, kind):
     text = log(range(start, start + 5)).replace("time", heading)
     assert read_readings(save(text)).kind == kind
+
+
+@pytest.mark.parametrize(
+    ("heading", "step", "digits"), [("time", "1h", 5), ("time", "10min", 10), ("Date", "1D", 0)]
+)
+def test_the_days_of_a_spreadsheet(save, heading, step, digits):
+    clock = pd.date_range("2024-03-20", periods=30, freq=step)
+    days = (clock - pd.Timestamp("1899-12-30")) / pd.Timedelta("1D")
+    path = save(log(f"{day:.{digits}f}" for day in days).replace("time", heading))
+    with pytest.warns(UserWarning, match="line 2.*spreadsheet's date.*--every"):
+        read_readings(path)
+    readings = read_readings(path, every=step)
+    assert_array_equal(readings.clock, clock.to_numpy())
+    assert readings.values[:, 0].tolist() == list(range(30))
+    assert read_readings(path, every=1).kind == "number"
+
+
+def test_other_numbers_are_not_taken_for_days(save):
+    for times in (range(45000, 45009), np.arange(45000, 45001, 0.125), [45000.123456, 45000.6789]):
+        assert read_readings(save(log(times))).kind == "number"
+    hours = save("Date,Time,a\n45371,0.25,1.5\n45371,0.5,2.5\n")
+    with pytest.warns(UserWarning), pytest.raises(ValueError, match="plain numbers"):
+        read_readings(hours, every="1h")
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        ["2200", "2230", "2300", "2330", "0000", "0030", "0100"],
+        [f"2024-05-{t}:00" for t in ("21 00", "21 06", "21 12", "21 18", "21 00", "22 06")],
+    ],
+)
+def test_a_midnight_that_sorting_would_move_is_named(save, times):
+    with pytest.warns(UserWarning, match="line 6, column 1"):
+        read_readings(save(log(times)), duplicates="first")

@@ -103,10 +103,15 @@ class Column:
         return periodic and self.alternates
 
     @property
-    def switches(self) -> bool:
-        """Whether its values come in one run each or at random, where readings would wander."""
-        changes, count = int(np.count_nonzero(np.diff(self.distinct[1]))), len(self.distinct[0])
-        return changes < count or 2 * changes > (1 - 1 / count) * len(self.cells.lines)
+    def grouped(self) -> bool:
+        """Whether its values come in one run each."""
+        return bool((np.diff(self.distinct[1]) >= 0).all())
+
+    @property
+    def shuffled(self) -> bool:
+        """Whether they come at random, where readings would wander."""
+        changes = np.count_nonzero(np.diff(self.distinct[1]))
+        return bool(2 * changes > (1 - 1 / len(self.distinct[0])) * len(self.cells.lines))
 
     def reads_like(self, others: Sequence["Column"]) -> bool:
         """Whether its least and greatest numbers are close to those of a plain sensor."""
@@ -115,6 +120,13 @@ class Column:
         peers = (c.numbers for c in plain if c is not self and len(c.numbers))
         close = (np.abs(ends - (p.min(), p.max())) < 0.15 * np.abs(ends) for p in peers)
         return any(both.all() for both in close)
+
+    def has_kin(self, others: Sequence["Column"]) -> bool:
+        """Whether a plain sensor has its unit, or its heading but for a number."""
+        plain = (c for c in others if not c.role and len(c.numbers))
+        return any(
+            c.unit == self.unit != "" or stem(c.heading) == stem(self.heading) for c in plain
+        )
 
     def stands_apart(self, others: Sequence["Column"]) -> bool:
         """Whether no other column reads anything like it."""
@@ -134,21 +146,21 @@ def left_out(columns: Sequence[Column], first_time: int) -> dict[int, str]:
         if c.holds == "empty":
             unlike = bool(units) and "" not in units and c.unit not in units
             unlike = unlike and bool(c.unit or heading_unit(live[0].heading))
-            reasons[c.index] = "empty" if unlike or not _may_be_sensor(c) else ""
+            reasons[c.index] = "empty" if unlike or not _may_be_sensor(c, columns) else ""
         elif c.holds == "text":
             failed = all(is_failure(cell) or cell in marks for cell in c.sample)
             kin = (c.unit and c.unit in units) or (stem(c.heading) in stems and len(c.heading) > 1)
-            dead = _may_be_sensor(c) and (failed or (kin and len(c.sample) == 1))
+            dead = _may_be_sensor(c, columns) and (failed or (kin and len(c.sample) == 1))
             stamps = 2 * sum(map(is_stamp, c.sample)) > len(c.sample)
             kept = dead or (c.role == "value" and not live)
             reasons[c.index] = "" if kept else "time" if stamps else "text"
     return {c.index: reasons[c.index] for c in columns if reasons[c.index]}
 
 
-def _may_be_sensor(column: Column) -> bool:
+def _may_be_sensor(column: Column, columns: Sequence[Column]) -> bool:
     """Whether a sensor could have this heading."""
     if column.role == "place":
-        return key(column.heading) in ("room", "probe", "raum")
+        return key(column.heading) in ("room", "probe", "raum") or column.has_kin(columns)
     others = (*LABELS, "metadata", "placeholder", "counter", "time")
     return bool(column.heading) and column.role not in others
 
@@ -171,15 +183,21 @@ def _why_not(column: Column, columns: Sequence[Column], first_time: int) -> str:
         return "time"
     # The other headings are also given to sensors.
     why = ""
-    if heads == "count" and column.counts:
-        why = "counter"
+    if heads == "count" and column.counts and not column.has_kin(columns):
+        # Particles and cars are counted too, and NO is a gas, so these must run on for a while.
+        measured = key(column.heading) in ("count", "no", "obs") and column.index > first_time
+        wide = all(c.holds != "text" for c in columns)
+        runs_on = len(steps) > 2 and abs(np.sign(steps).mean()) > 0.8
+        why = "" if measured and wide and not runs_on else "counter"
     elif whole and key(column.heading) in ("year", "month", "hour", "minute", "doy"):
         why = "time"
     elif heads in ("time", "clock") and len(column.heading) > 2:
         why = "time" if (steps >= 0).all() and steps.any() else ""
     elif heads == "note" and whole:
         why = "flags"
-    elif heads == "metadata" or (heads == "place" and whole and not _may_be_sensor(column)):
+    elif heads == "metadata" or (
+        heads == "place" and whole and not _may_be_sensor(column, columns)
+    ):
         why = "" if column.varies else "constant"
     elif heads == "setting" and not column.varies and column.stands_apart(columns):
         why = "constant"

@@ -12,6 +12,7 @@ from ..tables.table import INDEX
 from .options import Options
 from .quantities import check_quantities, sensor_units
 from .raw import Layout, RawReadings
+from .spelling import counts_days
 
 # What loggers and weather services write for a missing reading.
 _CODES: tuple[float, ...] = (-9999, -7999, -6999, -999.9, -999, 999, 999.9, 9999, 9999.9, 99999)
@@ -37,7 +38,7 @@ def notice(layouts: Sequence[Layout], sensors: Sequence[str]) -> str:
 
 
 def check_readings(files: Sequence[RawReadings], options: Options) -> None:
-    """Speak of columns that were left out, of mixed quantities, and of codes for a gap."""
+    """Speak of columns that were left out, of mixed quantities, and of codes for gaps or days."""
     said: set[object] = set()
     units: dict[str, object] = {}
     for raw in files:
@@ -53,6 +54,10 @@ def check_readings(files: Sequence[RawReadings], options: Options) -> None:
         said |= {names, tuple(raw.names)}
         if len(own := set(sensor_units(raw)) - {""}) == 1:
             units.setdefault(own.pop(), path)
+    times, heading = files[0].times, files[0].layout.time_header
+    if options.every is None and counts_days(times.text, heading):
+        remedy = "format the column as dates, or pass --every with a unit, such as 1d"
+        warn(times.error(0, f"looks like a spreadsheet's date, and is read as a number; {remedy}"))
     if absent := set.intersection(*(raw.layout.not_found for raw in files)):
         warn(f"found no {quoted(sorted(absent))}; check the spelling")
     if len(units) > 1:
@@ -65,27 +70,29 @@ def check_overlap(
 ) -> None:
     """Files with one heading may be parts of a log, but not if they differ over the same period."""
     columns = [
-        (raw.names[0], np.median(own[read]), str(raw.times.path), own[read], raw.values[read, 0])
+        (k, name, own[read], raw.values[read, k], raw)
         for raw, own in zip(files, ticks, strict=True)
-        if len(files) > 1 and not raw.layout.sensor and (read := ~np.isnan(raw.values[:, 0])).any()
+        if len(files) > 1 and not (raw.layout.sensor or options.duplicates)
+        for k, name in enumerate(raw.names[:5])  # the first may be alike in all, such as dry days
+        if (read := ~np.isnan(raw.values[:, k])).any()
     ]
-    columns.sort(key=lambda column: column[:2])
-    for (name, _, path, times, values), (other_name, middle, other_path, *other) in pairwise(
-        columns
-    ):
-        start, end = np.quantile(times, [0.1, 0.9])
-        if name != other_name or not start <= middle <= end or options.duplicates:
+    columns.sort(key=lambda column: (*column[:2], np.median(column[2])))
+    for (k, name, times, values, raw), (_, heading, later, others, other) in pairwise(columns):
+        if name != heading or np.quantile(later, 0.1) > np.quantile(times, 0.9):
             continue
-        _, i, j = np.intersect1d(times, other[0], return_indices=True)
-        same = np.count_nonzero(values[i] == other[1][j])
-        unlike = 2 * same < min(len(times), len(other[0]))
+        _, i, j = np.intersect1d(times, later, return_indices=True)
+        same = np.count_nonzero(values[i] == others[j])
+        start, end = max(times.min(), later.min()), min(times.max(), later.max())
+        shared = min(np.count_nonzero((start <= t) & (t <= end)) for t in (times, later))
+        flag = str(raw.layout.values[k] + 1) if name.isdecimal() else shlex.quote(name)
         problem = (
-            f"{path} and {other_path} have different readings of {name!r} for the same period; if "
-            f"each file is a sensor, pass {shlex.join(['--value', name])} or another heading"
+            f"{raw.times.path} and {other.times.path} have different readings of {name!r} for the "
+            f"same period; if each file is a sensor, pass --value {flag} or another heading"
         )
         if same < len(i) and not options.merges:
-            raise ValueError(problem + ", or else --duplicates first or last" * (not unlike))
-        if unlike:
+            alongside = 2 * same < shared and 2 * shared > min(len(times), len(later))
+            raise ValueError(problem + ", or else --duplicates first or last" * (not alongside))
+        if 2 * same < shared:
             return warn(f"{problem}, as they are now merged")
 
 

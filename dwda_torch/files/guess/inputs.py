@@ -93,6 +93,7 @@ def _read_table(
         warn(
             f"{name}, line {short[0]}: the row ends early ({len(short)} in all); its last cells "
             "count as empty, so check that none was left out further left"
+            + (", or pass --skip-bad-lines if it was cut off" if len(short) == 1 else "")
         )
     raw = read_raw(cells, layout, options.marks())
     if options.skip_bad_lines and len(raw.values):

@@ -4,14 +4,16 @@ import re
 import shlex
 from collections.abc import Sequence
 
+import numpy as np
+
 from ..tables.cells import Cells, distinct, pick_rows
 from ..tables.messages import warn
 from ..tables.names import key, matching, quoted
-from ..tables.numbers import MISSING, is_number
+from ..tables.numbers import MISSING, is_number, to_number
 from ..tables.table import INDEX, NoRows, Table
 from ..tables.units import unit_name
 from .clock import find_time
-from .columns import LABELS, Column, left_out
+from .columns import LABELS, Column, apart, left_out
 from .header import find_readings_header
 from .options import Options, as_list, find_column, pick_columns, split_flag, wrong_column
 from .raw import Layout
@@ -90,6 +92,8 @@ class _Search:
         self.not_found.update(absent if picked else ())
         self.chosen = bool(self.values or picked)
         self.values = self.values or picked or kept
+        if not (self.chosen or table.header or self.options.time) and _has_no_time(table):
+            raise _no_header(table)
         if not self.chosen:
             labels, readings = self.labels(), self.get(self.values)
             if not self.sensor and (found := find_sensor(self.rows, labels, readings)):
@@ -160,6 +164,30 @@ def _may_label(table: Table, column: int, keys: list[int]) -> bool:
     return few and (len(slots) < len(table.body) or all(map(str.isdecimal, sample)))
 
 
+def _begins_with_ids(table: Table) -> bool:
+    """In a long table, by contrast, the first row is like the others: its sensor comes again."""
+    ids, *rows = table.body
+    again = len(ids) > 2 and any(row[1:2] == ids[1:2] for row in rows)
+    return len(set(filter(str.isdecimal, ids))) == len(ids) and not again
+
+
+def _has_no_time(table: Table) -> bool:
+    """Whether, below a row of ids, the first column goes up and down at the level of the next."""
+    first, second = (np.array(list(map(to_number, table.sample(i)))) for i in (0, 1))
+    first, second = first[np.isfinite(first)], second[np.isfinite(second)]
+    wanders = (np.diff(first) > 0).any() and (np.diff(first) < 0).any()
+    alike = wanders and len(second) > 0 and not apart(first, second, loosely=True)
+    return alike and _begins_with_ids(table)
+
+
+def _no_header(table: Table) -> ValueError:
+    remedy = "if each row is one reading, pass --time, --sensor and --value"
+    if _begins_with_ids(table):
+        remedy = "if this line has their ids and no column has the time, pass --time index"
+    problem = f"no header names the sensors; add one, or {remedy}"
+    return ValueError(f"{table.path}, line {table.start}: {problem}")
+
+
 def _check_values(table: Table, values: Sequence[Column], who: list[int], chosen: bool) -> None:
     path = table.path
     if not values:
@@ -175,15 +203,7 @@ def _check_values(table: Table, values: Sequence[Column], who: list[int], chosen
     if who or (len(values) == 1 and (chosen or not table.header)):
         return
     if not table.header:
-        remedy = "if each row is one reading, pass --time, --sensor and --value"
-        ids = table.body[0]
-        # In a long table, the first row is like the others: its sensor comes again.
-        again = len(ids) > 2 and any(row[1:2] == ids[1:2] for row in table.body[1:])
-        if len(set(filter(str.isdecimal, ids))) == len(ids) and not again:
-            remedy = "if this line has their ids and no column has the time, pass --time index"
-        raise ValueError(
-            f"{path}, line {table.start}: no header names the sensors; add one, or {remedy}"
-        )
+        raise _no_header(table)
     seen: dict[str, int] = {}
     for c in values:
         where = f"{path}, column {c.index + 1}"

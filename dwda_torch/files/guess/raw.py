@@ -116,7 +116,7 @@ def read_times(
 ) -> tuple[Times, Spelling]:
     """The times of all the files. Further lines of a log pass its spelling and its latest tick."""
     text, layout = end_to_end([raw.times for raw in files]), files[0].layout
-    spelling = spelling or find_spelling(text, layout.time_header, options.date_order)
+    spelling = spelling or find_spelling(text, layout.time_header, options)
     most = max(len(raw.names) for raw in files)
     series = np.concatenate([raw.series() + i * most for i, raw in enumerate(files)])
     slack = HOUR // 2 if layout.sensor else 0  # the sensors of a long log report in any order

@@ -111,30 +111,32 @@ def _suspect_numbers(rows: RowKeys, readings: Sequence[Column]) -> None:
     wholes = [c for c in readings if c.holds == "whole" and len(set(c.numbers)) > 1]
     for c in wholes if len(readings) > 1 else ():
         named = c.role in ("place", "setting")
-        others = [other for other in readings[:_FEW] if other is not c]
         if len(wholes) > 4 and not named:  # then whole numbers are what these sensors read
             continue
+        others = [other for other in readings[:_FEW] if other is not c]
         shared = (c.recurs or named) and rows.separated_by(c)
-        if c.role == "place":
-            ids = c.cycles or (c.recurs and c.stands_apart(others))
-        else:
-            twice = len(c.cells.lines) >= 2 * len(c.distinct[0])
-            # Without a fixed order, it must also be unlike the others in kind and in name.
-            lone = len(wholes) == 1 and not (c.unit or quantity(c.heading))
-            unlike = all(stem(other.heading) != stem(c.heading) for other in others)
-            ids = twice and (c.cycles or (lone and unlike and c.switches))
-            ids = ids and c.stands_apart(others)
-        if shared or ids:
+        if shared or _reads_like_ids(c, others, only_whole=len(wholes) == 1):
             flags = rows.flags(c, likely_values(others)[0])
             doubt = f"{c.flag!r} may name sensors; pass {flags} if each row is one reading"
             if shared and not rows.options.merges:
                 raise ValueError(f"{rows.path}: {doubt}, or else --duplicates mean, first or last")
-        elif len(c.numbers) > 2 and c.only_counts(others):
-            doubt = f"{c.flag!r} counts the rows; if it is no sensor, name those with --columns"
-        else:
-            continue
-        warn(f"{rows.path}: {doubt}")
-        return
+            return warn(f"{rows.path}: {doubt}")
+        if len(c.numbers) > 2 and c.only_counts(others):
+            remedy = "if it is no sensor, name those with --columns"
+            return warn(f"{rows.path}: {c.flag!r} counts the rows; {remedy}")
+
+
+def _reads_like_ids(column: Column, others: Sequence[Column], only_whole: bool) -> bool:
+    """The less the order of its values shows, the more it must be unlike the other columns."""
+    if column.role == "place":
+        return column.cycles or (column.recurs and column.stands_apart(others))
+    if len(column.cells.lines) < 2 * len(column.distinct[0]):
+        return False
+    kin = any(stem(other.heading) == stem(column.heading) for other in others)
+    unlike = not (kin or column.unit or quantity(column.heading))
+    if not column.stands_apart(others):
+        return column.cycles and unlike and only_whole and len(others) == 1
+    return column.cycles or (unlike and (column.grouped or (only_whole and column.shuffled)))
 
 
 def check_labels(

@@ -1,4 +1,4 @@
-"""Whether times are dates, packed digits, Unix times or plain numbers."""
+"""Whether times are dates, packed digits, Unix times, a spreadsheet's days or plain numbers."""
 
 import re
 
@@ -10,10 +10,14 @@ import pyarrow.compute as pc
 from ..tables.cells import matches
 from ..tables.numbers import is_number, to_number
 from ..times.dates import ORDERS, PACKED, PACKED_SHORT, Spelling, unpack_digits, whole_digits
-from .words import unix_scale
+from ..times.ticks import DAY, parse_step
+from .options import Options
+from .words import unix_scale, words
 
 # Unix times from 1989 to 2103.
 _UNIX = (6e8, 4.2e9)
+# A spreadsheet's days from 1982 to 2036. Above them lie modified Julian dates.
+_DAYS = (30_000, 50_000)
 
 
 def per_second(number: float) -> int:
@@ -21,10 +25,31 @@ def per_second(number: float) -> int:
     return next((10**k for k in (0, 3, 6, 9) if _UNIX[0] < number / 10**k < _UNIX[1]), 0)
 
 
-def find_spelling(text: pa.ChunkedArray, heading: str, date_order: str | None) -> Spelling:
-    orders = (date_order,) if date_order else tuple(ORDERS)
+def counts_days(text: pa.ChunkedArray, heading: str) -> bool:
+    """Whether times are days since 1900: by their heading, or as only those make round seconds."""
+    sample = _sample(text)
+    days = np.array([to_number(cell) for cell in sample])
+    if not (sample and ((_DAYS[0] < days) & (days < _DAYS[1])).all()):
+        return False
+    recurring = any(re.search(r"[.,]\d{5}", cell) for cell in sample)
+    dated = {"date", "datetime", "datum", "fecha"} & set(words(heading))
+    return bool(dated) or (recurring and not (np.rint(days * 86_400) % 10).any())
+
+
+def _sample(text: pa.ChunkedArray) -> list[str]:
+    return [text[i].as_py() for i in range(0, len(text), max(1, len(text) // 99))]
+
+
+def find_spelling(text: pa.ChunkedArray, heading: str, options: Options) -> Spelling:
+    # Unasked, they stay the plain numbers that checkpoints hold, and that a plain --every bins.
+    timed = not (options.every is None or is_number(str(options.every)))
+    if timed and counts_days(text, heading):
+        daily = (parse_step(options.every, "date") or 0) >= DAY
+        if daily or matches(text, r"[.,]0*[1-9]").any():  # else another column may have the hour
+            return Spelling(numeric=True, days=True)
+    orders = (options.date_order,) if options.date_order else tuple(ORDERS)
     text = whole_digits(text)
-    sample = [text[i].as_py() for i in range(0, len(text), max(1, len(text) // 99))]
+    sample = _sample(text)
     allowed = unix_scale(heading)
     for pattern in (PACKED, PACKED_SHORT) if allowed is None else ():
         fitting = sum(bool(re.match(pattern, cell)) for cell in sample)

@@ -106,7 +106,7 @@ class Assembly:
         if final and self._doubted:
             first, *others = self._doubted
             near = self._reader.grid.step is None or first.place - self._place <= MOST_EMPTY
-            self._resolve(len(others) > self._against or (near and first.place > self._place))
+            self._resolve(len(others) > self._against or (near and first.place >= self._place))
         if self._beyond and not self._pending:
             lines, self._beyond = self._beyond, []
             self._start_clock()
@@ -175,7 +175,7 @@ class Assembly:
 
     def _sides_with_doubted(self, line: LogLine) -> bool:
         first = self._doubted[0]
-        if (line.place > self._place) != (first.place > self._place):
+        if (line.place < self._place) != (first.place < self._place):
             return False
         return first.place < self._place or 2 * line.tick > self._tick + first.tick
 

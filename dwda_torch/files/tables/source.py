@@ -25,7 +25,7 @@ _MARKS = {
 # Bytes that Windows-1252 lacks, a word in another script, or a piece of UTF-8.
 _NOT_WESTERN = rb"[\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{3}|[\xc2-\xdf][\x80-\xbf]"
 # Control characters that text has no use for, and runs of zeros within a line.
-_CONTROL = r"[\x01-\x08\x0e-\x19\x1c-\x1f]|\0+(?![\0\r\n])"
+_CONTROL = r"[\x01-\x08\x0e-\x19\x1c-\x1f]|(?<![\0\n])\0+(?![\0\r\n])"
 NOT_A_TABLE = (
     "not a table that can be read; save it as UTF-8 text (CSV, JSON Lines), xlsx or Parquet"
 )
@@ -99,7 +99,11 @@ def _recode(path: FilePath, data: bytearray, encoding: str | None, first: int) -
         problem = f"not {encoding or 'UTF-8'} text"
         if encoding or re.search(_NOT_WESTERN, data):
             remedy = "name its --encoding, or save it as UTF-8 text, xlsx or Parquet"
-            raise line_error(path, line, f"{problem}; {remedy}", stray=False) from None
+            # A few such lines below sound readings are damage, and no sign of another encoding.
+            bad = len(re.findall("\ufffd.*", data.decode(errors="replace")))
+            few = bad <= min(1 + data.count(b"\n") // 100, 100) and unit_size(encoding) == 1
+            stray = few and bool(re.search(rb"\d[.,]\d.*\n", data[: error.start]))
+            raise line_error(path, line, f"{problem}; {remedy}", stray) from None
         warn(
             f"{path}, line {line}: {problem}, so read as Windows-1252; pass --encoding if "
             "names look wrong"

@@ -41,6 +41,7 @@ class Spelling:
     Attributes:
         numeric: Whether they are numbers.
         per_second: How many of a Unix time's units make a second, or 0 for plain numbers.
+        days: Whether the numbers are a spreadsheet's days.
         packed: The pattern of a date and time without separators.
         orders: The orders of day, month and year that fit all dates so far.
         kind: That of the times so far.
@@ -48,6 +49,7 @@ class Spelling:
 
     numeric: bool = False
     per_second: int = 0
+    days: bool = False
     packed: str | None = None
     orders: tuple[str, ...] = tuple(ORDERS)
     kind: TimeKind | None = None
@@ -58,7 +60,7 @@ def parse_times(
 ) -> tuple[Times, Spelling]:
     """The times, and the spelling with what they have shown of it."""
     if spelling.numeric:
-        times = _from_numbers(text, spelling.per_second, blame)
+        times = _from_numbers(text, spelling, blame)
     else:
         if spelling.packed:
             text = unpack_digits(whole_digits(text), spelling.packed)
@@ -97,7 +99,7 @@ def _from_iso(text: pa.ChunkedArray) -> Times | None:
     return None
 
 
-def _from_numbers(text: pa.ChunkedArray, per_second: int, blame: Blame) -> Times:
+def _from_numbers(text: pa.ChunkedArray, spelling: Spelling, blame: Blame) -> Times:
     valid = matches(text, r"^[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d\d?)?$")
     if not valid.all():
         raise blame(~valid, "is not a number like the other times; correct it")
@@ -106,10 +108,17 @@ def _from_numbers(text: pa.ChunkedArray, per_second: int, blame: Blame) -> Times
     if commas.any() and (grouped == commas).all() and not commas.all():
         raise blame(grouped, "may have a thousands comma; write times without one")
     numbers = np.asarray(pc.replace_substring(text, ",", ".").cast(pa.float64()))
+    per_second = spelling.per_second
+    if spelling.days:  # 25,569 is 1970, and few decimals only come near their second
+        seconds, per_second = (numbers - 25_569) * 86_400, 1
+        numbers = np.where(matches(text, r"[.,]\d{8}"), seconds.round(3), seconds.round())
     if not per_second:
         return Times(numbers, "number")
     if (beyond := np.abs(numbers) / per_second > 2.6e11).any():
-        raise blame(beyond, "is not a Unix time like the others; correct it")
+        raise blame(
+            beyond,
+            f"is not a {'date' if spelling.days else 'Unix time'} like the others; correct it",
+        )
     return Times(np.rint(numbers * (SECOND / per_second)).astype(np.int64), "date")
 
 

@@ -40,8 +40,9 @@ def _first_fault(
         return None  # shuffled
     even = np.mean(np.abs(forward - usual) < 0.4 * usual) >= 0.75
     evened_by_sorting = np.ptp(forward) > 0 and np.ptp(np.diff(np.sort(ticks))) == 0
-    # A few uneven rows can look like two runs by chance.
-    telling = len(forward) > (2 if even else 20 * len(backs)) and not evened_by_sorting
+    # A few uneven rows can look like two runs by chance, but not like two that lie far apart.
+    plain = even or -steps.min() > 5 * forward.sum()
+    telling = len(forward) > (2 if plain else 20 * len(backs)) and not evened_by_sorting
     for i, end in islice(pairwise([*backs, len(steps)]), _MOST_BACKS):
         row, twins = rows[i + 1], rows[: i + 1][ticks[: i + 1] == ticks[i + 1]]
         if any(np.array_equal(values[j], values[row], equal_nan=True) for j in twins):
@@ -73,7 +74,7 @@ def _stray(ticks: np.ndarray, i: int, end: int, usual: float, telling: bool) -> 
     behind = int(np.count_nonzero(ticks[i + 1 : end + 1] < ticks[i]))
     size = ticks[i] - ticks[i + 1]
     for count, first in sorted([(ahead, i + 1 - ahead), (behind, i + 1)]):
-        if count == 1 and abs(size + usual - DAY) < usual / 2 < DAY / 8:
+        if count == 1 and abs(size + usual - DAY) < usual / 2 <= DAY / 6:
             return first  # the date turned a row late, or early
         if not telling or size < 5 * usual:
             continue
