@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from torch.func import vmap
 from torch.overrides import TorchFunctionMode
 
+from .frozen import is_frozen, is_shared
 from .replica import Replica, tensors_of
 from .values import PLAIN, Shared, leaves, mapped
 
@@ -63,10 +64,12 @@ def run_batched(stack: nn.Module, n: int, inputs: Any) -> Any:
     if _is_autocast():
         raise NotTried
     parameters, buffers = tensors_of(stack)
-    tensors = parameters + buffers
+    # As rows, vmap would copy these n times for an embedding or a convolution.
+    shared = {id(p): p[0] for p in parameters if is_frozen(p) and is_shared(p)}
+    tensors = [p for p in parameters if id(p) not in shared] + buffers
 
     def call(rows: tuple[Tensor, ...], inputs: Any) -> Any:
-        replica = Replica(stack, dict(zip(map(id, tensors), rows, strict=True)), None)
+        replica = Replica(stack, shared | dict(zip(map(id, tensors), rows, strict=True)), None)
         if not replica.uniform:
             raise NotTried
         with _undrawn(), watch:

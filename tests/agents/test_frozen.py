@@ -42,6 +42,14 @@ def test_they_train_alike_also_after_unfreezing(split):
             agents.requires_grad_(True)
 
 
+def test_a_batched_call_makes_no_copy_for_each_agent():
+    table = nn.Embedding(1000, 16).requires_grad_(False)
+    agents, ids = Agents(table, N, share_frozen=True), torch.randint(1000, (N, 2))
+    with torch.profiler.profile(profile_memory=True) as profile:
+        assert_close(agents(ids), table(ids))
+    assert 0 < max(event.cpu_memory_usage for event in profile.events()) < table.weight.nbytes
+
+
 def test_loading_keeps_equal_rows_shared_and_others_apart():
     shared, apart = twins()
     for change, expected in ((apart.stack[0].weight, 1), (apart.stack[0].weight[2], N)):
