@@ -25,7 +25,7 @@ def before_loading(agents: nn.Module, state: dict[str, Any], prefix: str, *_: An
     """Equal rows are written once, and stay shared. Others get memory of their own."""
     for name, parameter in agents.named_parameters(remove_duplicate=False):
         rows = state.get(prefix + name)
-        if not (is_shared(parameter) and getattr(rows, "shape", None) == parameter.shape):
+        if not is_shared(parameter) or not torch.is_tensor(rows) or rows.shape != parameter.shape:
             continue
         if torch.equal(rows, rows[:1].expand_as(rows)):
             parameter.detach()[0].copy_(rows[0].detach())

@@ -4,7 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .postcards import Postcards, Topic
+from . import postcards
+from .postcards import Topic
 from .rounds.synchronizer import Synchronizer
 from .transport.neighbour import Presence
 
@@ -17,27 +18,23 @@ class Gauge:
     row is a dual, and under `bits` a rounded difference."""
 
     def __init__(self, synchronizer: Synchronizer) -> None:
-        self._synchronizer, self._postcards = synchronizer, Postcards(synchronizer)
+        self._links = synchronizer
         self.step, self._own = 0, np.zeros(0)
 
     def down(self) -> set[int]:
-        return {
-            r
-            for r, other in self._synchronizer.neighbours.items()
-            if other.presence is Presence.DOWN
-        }
+        return {r for r, other in self._links.neighbours.items() if other.presence is Presence.DOWN}
 
     def post(self, step: int, vector: Tensor) -> None:
         """Tell the neighbours where this rank is at a step."""
         self.step, self._own = step, np.append(float(step), _sketch(vector))
         # Before its first round, a rank under `Screen` accepts nothing.
-        if self._synchronizer.has_traded and not self._synchronizer.closed:
-            self._postcards.send(Topic.SKETCH, bytearray(self._own.tobytes()))
+        if self._links.has_traded and not self._links.closed:
+            postcards.send(self._links, Topic.SKETCH, bytearray(self._own.tobytes()))
 
     def distance(self) -> float | None:
         """The root mean square over the neighbours that have posted the same step, if any has."""
         squares = {}
-        for rank, body in self._postcards.read(Topic.SKETCH):
+        for rank, body in postcards.read(self._links, Topic.SKETCH):
             if len(body) == self._own.nbytes and (theirs := np.frombuffer(body))[0] == self.step:
                 squares[rank] = np.square(theirs - self._own).sum()
         return float(np.sqrt(np.mean(list(squares.values())))) if squares else None

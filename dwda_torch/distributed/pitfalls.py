@@ -9,10 +9,11 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
-from ..graphs.convert import listing
+from .._text import listing
+from . import postcards
 from .collectives.call import is_calling
 from .collectives.values import digest
-from .postcards import Postcards, Topic
+from .postcards import Topic
 from .rounds.synchronizer import Synchronizer
 
 
@@ -20,42 +21,41 @@ class Pitfalls:
     """Looks at an optimizer's rounds. Each warning comes once."""
 
     def __init__(self, synchronizer: Synchronizer, rank: int, stacked: bool) -> None:
-        self._synchronizer, self._neighbours = synchronizer, synchronizer.neighbours
-        self._rank, self._stacked, self._postcards = rank, stacked, Postcards(synchronizer)
+        self._links, self._rank, self._stacked = synchronizer, rank, stacked
         self._stepped, self._warned_alone, self._rounds_alone = False, False, 0
-        #: The digest of this rank's start, during the first round.
-        self._start: bytearray | None = None
 
     @contextmanager
     def around_round(self, parameters: Callable[[], list[Tensor]]) -> Iterator[None]:
-        if self._neighbours and not self._stepped:
-            self._check_set_up(parameters())
+        start = None
+        # Not earlier, as a broadcast, a load or a wrap may follow the optimizer's making.
+        if self._links.neighbours and not self._stepped:
+            self._check_wrapper(parameters())
+            start = self._send_start(parameters())
         yield
         self._stepped = True
-        if self._start is not None:
-            self._compare_starts()
-        if self._neighbours and not self._warned_alone:
+        if start is not None:
+            self._compare_starts(start)
+        if self._links.neighbours and not self._warned_alone:
             self._check_company()
 
-    def _check_set_up(self, params: list[Tensor]) -> None:
-        """At the first step, as a broadcast, a load or a wrap may follow the optimizer's making."""
+    def _check_wrapper(self, params: list[Tensor]) -> None:
         if _is_wrapped(params):
             self._warn(
                 "the model is wrapped in DistributedDataParallel, which gives all ranks the same "
                 "gradient, so that mixing only adds traffic. Leave the wrapper out; under "
                 "Lightning or transformers, use dwda_torch.integrations"
             )
-        # Ranks that resume, or join a running job, differ for good reason.
-        if self._synchronizer.round == 0 and not self._synchronizer.joined_late:
-            dense = [param for param in params if not param.is_sparse]
-            first = (p[:1] if self._stacked and p.dim() else p for p in dense)
-            self._start = bytearray(digest(first), "ascii")
-            self._postcards.send(Topic.START, self._start)
 
-    def _compare_starts(self) -> None:
-        """A neighbour's postcard has come before its message of the first round."""
-        start, self._start = self._start, None
-        if apart := [rank for rank, body in self._postcards.read(Topic.START) if body != start]:
+    def _send_start(self, params: list[Tensor]) -> bytearray | None:
+        if self._links.round or self._links.joined_late:  # Then it differs for good reason.
+            return None
+        first = (p[:1] if self._stacked and p.dim() else p for p in params if not p.is_sparse)
+        start = bytearray(digest(first), "ascii")
+        postcards.send(self._links, Topic.START, start)
+        return start
+
+    def _compare_starts(self, start: bytearray) -> None:
+        if apart := [r for r, body in postcards.read(self._links, Topic.START) if body != start]:
             self._warn(
                 f"its parameters start from other values than those of rank {listing(apart)}. The "
                 "mean of random starts can keep a deep network from learning, and frozen layers "
@@ -63,7 +63,7 @@ class Pitfalls:
             )
 
     def _check_company(self) -> None:
-        company = any(o.present and not is_calling(o) for o in self._neighbours.values())
+        company = any(o.present and not is_calling(o) for o in self._links.neighbours.values())
         self._rounds_alone = 0 if company else self._rounds_alone + 1
         if self._rounds_alone > 1:  # Under max_wait, a slow rank's last step is often alone.
             self._warned_alone = True

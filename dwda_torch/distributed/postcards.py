@@ -1,5 +1,6 @@
 """Small messages between neighbours that belong to no round, and that nobody waits for."""
 
+from collections.abc import Iterator
 from enum import IntEnum
 
 from .rounds.synchronizer import Synchronizer
@@ -13,22 +14,14 @@ class Topic(IntEnum):
     SKETCH = 1
 
 
-class Postcards:
-    """A postcard arrives before the sender's message of the next round."""
+def send(links: Synchronizer, topic: Topic, body: bytearray) -> None:
+    """It arrives before this rank's message of the next round."""
+    for other in links.neighbours.values():
+        if other.present:
+            other.send(Frame(FrameKind.POSTCARD, clock=topic, body=body))
 
-    def __init__(self, synchronizer: Synchronizer) -> None:
-        self._neighbours = synchronizer.neighbours
 
-    def send(self, topic: Topic, body: bytearray) -> None:
-        for other in self._neighbours.values():
-            if other.present:
-                other.send(Frame(FrameKind.POSTCARD, clock=topic, body=body))
-
-    def read(self, topic: Topic) -> list[tuple[int, bytearray]]:
-        """Each neighbour's last few, with its rank."""
-        return [
-            (rank, frame.body)
-            for rank, other in sorted(self._neighbours.items())
-            for frame in other.postcards.peek()
-            if frame.clock == topic and frame.body
-        ]
+def read(links: Synchronizer, topic: Topic) -> Iterator[tuple[int, bytearray]]:
+    """Each neighbour's last few, with its rank."""
+    for rank, other in sorted(links.neighbours.items()):
+        yield from ((rank, f.body) for f in other.postcards.peek() if f.clock == topic and f.body)

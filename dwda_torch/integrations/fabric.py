@@ -11,7 +11,7 @@ from torch.nn import Module
 from torch.optim import Optimizer
 
 from ..distributed import Peers
-from .gossip import Gossip, cannot_resume, exists, never_skipped, rank_file
+from .gossip import Gossip, has_own_file, never_skipped, rank_file
 
 
 class OnFabric(DDPStrategy):
@@ -76,11 +76,8 @@ class OnFabric(DDPStrategy):
     def load_checkpoint(self, path: Any, state: Any = None, *args: Any, **keywords: Any) -> Any:
         """This rank's own file to resume, and the mean model for a state without an optimizer."""
         own = rank_file(path, self.global_rank)
-        if isinstance(state, dict) and any(map(_is_optimizer, state.values())):
-            if not exists(own):
-                raise cannot_resume(own)
-            path = own
-        elif not state and exists(own):
+        resumes = isinstance(state, dict) and any(map(_is_optimizer, state.values()))
+        if (resumes or not state) and has_own_file(own, required=resumes):
             path = own
         return super().load_checkpoint(path, state, *args, **keywords)
 

@@ -128,14 +128,12 @@ def rank_file(checkpoint: str | os.PathLike[str], rank: int) -> str:
     return f"{path}.rank{rank}"
 
 
-def exists(path: str) -> bool:
-    """Of a local path, or of any URL that Lightning can save to."""
+def has_own_file(path: str, required: bool) -> bool:
+    """For a local path, or any URL that Lightning can save to."""
     system, name = url_to_fs(path)
-    return system.exists(name)
-
-
-def cannot_resume(path: str) -> FileNotFoundError:
-    return FileNotFoundError(
-        f"Cannot resume without {path}: each rank needs the file that it saved, so run as many "
-        "ranks as before. To start afresh from the averaged model, load only its weights"
-    )
+    if not (found := system.exists(name)) and required:
+        raise FileNotFoundError(
+            f"Cannot resume without {path}: each rank needs the file that it saved, so run as many "
+            "ranks as before. To start afresh from the averaged model, load only its weights"
+        )
+    return found

@@ -13,7 +13,7 @@ from torch.optim import Optimizer
 
 from ..distributed import Peers
 from .fabric import OnFabric
-from .gossip import Gossip, cannot_resume, exists, never_skipped, rank_file
+from .gossip import Gossip, has_own_file, never_skipped, rank_file
 
 # DDPStrategy keeps any other keyword for the wrapper, which is never built and so cannot object.
 _KEYWORDS = {*signature(DDPStrategy).parameters, *signature(DistributedDataParallel).parameters}
@@ -88,8 +88,7 @@ class GossipStrategy(DDPStrategy):
         module = self.lightning_module
         if module is not None and module.trainer.state.fn == TrainerFn.FITTING:
             checkpoint_path = rank_file(checkpoint_path, self.global_rank)
-            if not exists(checkpoint_path):
-                raise cannot_resume(checkpoint_path)
+            has_own_file(checkpoint_path, required=True)
         return super().load_checkpoint(checkpoint_path, *args, **keywords)
 
     def remove_checkpoint(self, filepath: Any) -> None:

@@ -14,7 +14,7 @@ from transformers.trainer_utils import get_last_checkpoint, has_length
 
 from ..distributed import Peers
 from ..optim import DWDA
-from .gossip import Gossip, cannot_resume, mix_without_gradient, rank_file
+from .gossip import Gossip, has_own_file, mix_without_gradient, rank_file
 
 
 class GossipTrainer(Trainer):
@@ -110,10 +110,9 @@ class GossipTrainer(Trainer):
             self.peers.broadcast(self.model)
 
     def _read_own(self, checkpoint: str) -> dict[str, Any]:
-        if os.path.exists(file := self._own_file(checkpoint)):
+        file = self._own_file(checkpoint)
+        if has_own_file(file, required=os.path.exists(os.path.join(checkpoint, OPTIMIZER_NAME))):
             return torch.load(file, map_location="cpu", weights_only=True)
-        if os.path.exists(os.path.join(checkpoint, OPTIMIZER_NAME)):
-            raise cannot_resume(file)
         return {}  # It was saved with save_only_model.
 
     def _own_file(self, checkpoint: str) -> str:

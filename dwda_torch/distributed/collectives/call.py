@@ -24,7 +24,7 @@ _LENGTH = struct.Struct("<q")
 
 class Letter(NamedTuple):
     #: Anything that JSON holds.
-    note: Any
+    header: Any
     data: bytes | bytearray | memoryview = b""
 
 
@@ -56,11 +56,11 @@ class Call:
         for other, limit in self._limits.items():
             other.admit(limit)
 
-    def trade(self, note: Any) -> dict[int, Any]:
+    def trade(self, header: Any) -> dict[int, Any]:
         """A step in which all neighbours tell each other something."""
         self.advance()
-        self.send(Letter(note), self._members)
-        return {rank: letter.note for rank, letter in self.receive(self._members).items()}
+        self.send(Letter(header), self._members)
+        return {rank: letter.header for rank, letter in self.receive(self._members).items()}
 
     def advance(self) -> None:
         """Begin the next step."""
@@ -124,8 +124,8 @@ def is_calling(other: Neighbour) -> bool:
 
 
 def _sealed(number: int, step: int, letter: Letter) -> Frame:
-    note = json.dumps(letter.note).encode()
-    body = bytearray(_LENGTH.pack(len(note)) + note)
+    header = json.dumps(letter.header).encode()
+    body = bytearray(_LENGTH.pack(len(header)) + header)
     body += letter.data
     return Frame(FrameKind.LETTER, number, step, body)
 

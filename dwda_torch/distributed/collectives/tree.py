@@ -96,7 +96,7 @@ def _spread(call: Call, tree: _Tree, subtree: Result) -> Result | None:
     else:
         letter = call.receive([tree.parent]).get(tree.parent, Letter(None))
     call.send(letter, tree.children)
-    return None if letter.note is None else _read(letter, subtree.values)
+    return None if letter.header is None else _read(letter, subtree.values)
 
 
 def _merged(a: Result, b: Result) -> Result:
@@ -119,5 +119,5 @@ def _written(result: Result) -> Letter:
 
 
 def _read(letter: Letter, like: list[Tensor]) -> Result:
-    ranks, weight = letter.note
+    ranks, weight = letter.header
     return Result(ranks, weight, unpacked(letter.data, like) if weight else like)
