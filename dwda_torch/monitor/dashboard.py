@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
 from ..files import atomic_write
 from ..reporting import Logger
 from ..sensors.events import Event
+from ..sensors.trace import FAIL
 from .job import PICTURE, Job, is_path
 from .replay import Replay
 
@@ -26,7 +26,7 @@ _DESCRIPTIONS = {
 class Dashboard:
     """A run named after the log, in `folder`. Points past the replay's rows are replaced.
 
-    Use it in a `with` block. It writes nothing until it has something to show.
+    Close it after use. It writes nothing until it has something to show.
     """
 
     def __init__(self, job: Job, replay: Replay, folder: Path) -> None:
@@ -35,10 +35,7 @@ class Dashboard:
         self._start = self._step = replay.history.done
         self._events = -1
 
-    def __enter__(self) -> "Dashboard":
-        return self
-
-    def __exit__(self, *_: object) -> None:
+    def close(self) -> None:
         if "_logger" in vars(self):
             self._logger.close()
 
@@ -70,7 +67,7 @@ class Dashboard:
             return
         time = rows.clock[-1] if rows.clock.dtype.kind == "M" else None
         self._logger.log(step, estimator, among=ready, time=time)
-        medians = torch.median(estimator.estimates[ready], 0).values.tolist()
+        medians = estimator.estimates[ready].median(0).values.tolist()
         points = {f"estimate/{k}": value for k, value in enumerate(medians)}
         if len(self._replay.nodes) <= _MOST_CURVES:
             least = zip(self._replay.nodes, rows.trust.min(0), strict=True)
@@ -83,13 +80,11 @@ class Dashboard:
         TensorBoard keeps every picture, so it gets only the `last` and those with a new event.
         """
         replay, history = self._replay, self._replay.history
-        first, step, owners = history.first, history.done, replay.slots[0]
-        rows = history.rows(first)
-        columns = np.unique(owners, return_index=True)[1].tolist()
+        first, step, rows = history.first, history.done, history.rows(history.first)
+        # A node's events are drawn on the first of its columns.
+        column = np.unique(replay.slots[0], return_index=True)[1].tolist()
         events = [
-            Event(
-                columns[e.sensor], max(e.start - first, 0), e.end - first, e.kind, e.size, e.grade
-            )
+            Event(column[e.sensor], max(e.start - first, 0), e.end - first, e.kind, e.size, e.grade)
             for e in replay.events()
             if e.end >= first
         ]
@@ -101,11 +96,8 @@ class Dashboard:
             from ..reporting.faults_axes import FaultPlots
             from ..reporting.faults_figure import FaultsFigure
 
-            trust = np.where(np.isnan(rows.values), np.nan, rows.trust[:, owners])
-            log = rows.clock, rows.values, rows.expected, trust
-            whole, timeline, panels = FaultsFigure(
-                FaultPlots(*log, replay.columns), events
-            ).images()
+            log = rows.clock, rows.values, rows.expected, rows.flags == FAIL, replay.columns
+            whole, timeline, panels = FaultsFigure(FaultPlots(*log), events).images()
             with atomic_write(self.folder / PICTURE) as temporary:
                 whole.save(temporary, "png")
             if news:

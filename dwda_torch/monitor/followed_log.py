@@ -130,7 +130,7 @@ class _Follower:
         self._angles = AngleWatch(replay.columns)
         assert job.runs is not None
         folder = checkpointer.folder(job.runs)
-        self._dashboard = stack.enter_context(Dashboard(job, replay, folder))
+        self._dashboard = stack.enter_context(closing(Dashboard(job, replay, folder)))
         # Drawing takes a second, for which an alarm must not wait, nor at each turn for the GIL.
         self._painter = stack.enter_context(ThreadPoolExecutor(1))
         stack.callback(sys.setswitchinterval, sys.getswitchinterval())

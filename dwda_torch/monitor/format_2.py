@@ -27,7 +27,7 @@ def add_grades(state: dict[str, Any], replay: Replay) -> None:
     history["values"] = list(map(torch.from_numpy, (values, expected, estimates, trust, flags)))
     history["events"] = [_graded(fields) for fields in history["reports"]]
     summary["groups"] = [(_graded(worst), *rest) for worst, *rest in summary["groups"]]
-    summary["counts"] = torch.cat([summary["counts"], torch.zeros_like(summary["counts"][:1])])
+    summary["counts"] = torch.cat([summary["counts"], torch.zeros_like(summary["counts"])])
 
 
 def _graded(fields: tuple[Any, ...]) -> DatedEvent:

@@ -52,7 +52,7 @@ class Replay:
             warn_if_cut_off(graph)
             self.estimator = _estimator(job, graph.edges, H)
         self._links = None if graph.delivery is None else links_by_round(graph, 0.0, job.seed)
-        self.judged = job.rule == "trust"
+        self.judged, self._strict = job.rule == "trust", bool(job.strict)
 
         self.history, self._summary = History(), Summary(self.nodes)
         self._tracker, self._range = Tracker(self.H), NO_RANGE
@@ -80,15 +80,13 @@ class Replay:
     def record(self, readings: Readings, span: slice, trace: Trace) -> list[DatedEvent]:
         """Take in what the estimator made of these rows. Return the events that ended."""
         done, times, values = self.history.done, readings.times[span], readings.values[span]
-        z, known = self.arrange(values), self._times
         trace = trace._replace(estimates=trace.estimates.where(trace.informed, torch.nan))
 
         def time(row: int) -> str:
-            return times[row - done] if row >= done else known[row]
+            return times[row - done] if row >= done else self._times[row]
 
-        ended = [
-            DatedEvent.of(e, time(e.start), time(e.end)) for e in self._tracker.update(z, trace)
-        ]
+        events = self._tracker.update(self.arrange(values), trace)
+        ended = [DatedEvent.of(event, time(event.start), time(event.end)) for event in events]
         self._times = {row: time(row) for row in self._tracker.rows_in_use()}
 
         grades, expected = trace.grade.numpy(), trace.expected.numpy()
@@ -98,7 +96,7 @@ class Replay:
         read = np.array(times, object), readings.clock[span], values
         found = expected, trace.estimates.numpy(), trace.trust.numpy(), flags
         self.history.add(RowResults(*read, *found), ended)
-        self._summary.add(~np.isnan(z).all(2), grades, ended)
+        self._summary.add(np.fmin.reduce(self.arrange(flags), 2), ended)
         return ended
 
     def header(self, table: str) -> list[str]:
@@ -129,6 +127,7 @@ class Replay:
         """A snapshot, with the history from this row and this event on."""
         return {
             "columns": self.columns,
+            "strict": self._strict,
             "estimator": self.estimator.state_dict(),
             "tracker": self._tracker.state_dict(),
             "summary": self._summary.state_dict(),

@@ -40,6 +40,12 @@ def restore(job: Job, checkpointer: Checkpointer) -> Replay:
         if checkpointer.format == 2:
             format_2.add_grades(checkpointer.state, replay)
         replay.load_state_dict(checkpointer.state)
+    if checkpointer.state.get("strict", job.strict) != job.strict:
+        warnings.warn(
+            f"the checkpoint's {checkpointer.done:,} rows keep the verdicts that they got "
+            f"{'without' if job.strict else 'with'} --strict; to judge them again, remove it",
+            stacklevel=1,
+        )
     return replay
 
 

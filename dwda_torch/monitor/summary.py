@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from .._text import aligned, printable
+from .._text import aligned, listing, printable
 from ..sensors.trace import FAIL, SUSPECT
+from .cleaning import MISSING, NOT_EVALUATED
 from .history import DatedEvent
 
 # Lines of each table. Doubts must not push the fails off the screen.
@@ -35,11 +36,12 @@ class Summary:
     def __init__(self, names: Sequence[str]) -> None:
         self._names = names
         self._groups: dict[tuple[int, str, str], _Group] = {}
-        # Each sensor's readings, those that failed, and those that were suspect.
-        self._counts = np.zeros((3, len(names)), np.int64)
+        # Each sensor's readings, and of them the failed, the suspect and the unchecked ones.
+        self._counts = np.zeros((4, len(names)), np.int64)
 
-    def add(self, present: np.ndarray, grades: np.ndarray, ended: Iterable[DatedEvent]) -> None:
-        counted = present, present & (grades == FAIL), present & (grades == SUSPECT)
+    def add(self, flags: np.ndarray, ended: Iterable[DatedEvent]) -> None:
+        """Take the flags [rows, sensors] of more rows, and the events that ended in them."""
+        counted = flags != MISSING, flags == FAIL, flags == SUSPECT, flags == NOT_EVALUATED
         self._counts += np.sum(counted, 1)
         _gather(self._groups, ended)
 
@@ -65,6 +67,11 @@ class Summary:
             rows = [[self._names[g.worst.sensor], g.worst.rounded_size, g.when] for g in differing]
             lines.append("Trusted, though each differs steadily from the others:")
             lines.append(_table(["sensor", "size", "time"], rows, _MOST_DOUBTS))
+        if unchecked := np.flatnonzero(self._counts[3] == self._counts[0]).tolist():
+            names = printable(listing([self._names[sensor] for sensor in unchecked]))
+            lines.append(
+                f"Not checked, for want of readings to compare or of --rule trust: {names}"
+            )
         return "\n".join(lines)
 
     def state_dict(self) -> dict[str, Any]:

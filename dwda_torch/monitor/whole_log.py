@@ -1,5 +1,6 @@
 """Check a log that is read whole: once, or again and again with a checkpoint."""
 
+from contextlib import closing
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
@@ -54,7 +55,7 @@ def run_rows(
         return FinishedJob(replay, folder, wrote=False, readings=readings)
     if checkpointer.done and checkpointer.has_new_folder:  # Else each idle run would make one.
         checkpointer.save(state())
-    with Dashboard(job, replay, folder) as dashboard:
+    with closing(Dashboard(job, replay, folder)) as dashboard:
         run(min(-(-rows // _POINTS), _LONGEST_CHUNK), dashboard)
         tables.write()
         dashboard.drawing()()

@@ -45,7 +45,7 @@ class FaultPlots:
     clock: np.ndarray
     readings: np.ndarray
     expected: np.ndarray
-    trust: np.ndarray
+    failed: np.ndarray
     names: Sequence[str]
 
     def __post_init__(self) -> None:
@@ -93,7 +93,7 @@ class FaultPlots:
         for sensor in sensors:
             times, mean, *_ = thinned(self.times, self.readings[:, sensor], _WIDE)
             axes.plot(times, mean, color="0.6", lw=0.6, **_dots(times))
-            usual.append(self.readings[self.trust[:, sensor] >= 0.5, sensor])
+            usual.append(self.readings[~self.failed[:, sensor], sensor])
         lines = []
         for event in events:
             rows = slice(event.start, event.end + 1)
@@ -147,7 +147,7 @@ class FaultPlots:
         layers += [(kind, True) for kind in faults]
         layers += [(name, False) for name in ("distrusted", *faults)]
         bars: dict[tuple[str, bool], list[tuple[float, float, int]]] = {key: [] for key in layers}
-        distrusted = self.trust[:, sensors] < 0.5
+        distrusted = self.failed[:, sensors]
         for event in events:
             if event.sensor in sensors:
                 row = sensors.index(event.sensor)

@@ -119,17 +119,14 @@ def _rank(event: Event) -> int:
 
 def _one_each_first(events: Sequence[Event]) -> list[Event]:
     """The events that get a panel, in their order. One sensor's many do not hide another's."""
-    firsts = {event.sensor: place for place, event in reversed(list(enumerate(events)))}
-    places = sorted(
-        range(len(events)),
-        key=lambda k: (_rank(events[k]), firsts[events[k].sensor] != k),
-    )
+    firsts = set({e.sensor: place for place, e in reversed(list(enumerate(events)))}.values())
+    places = sorted(range(len(events)), key=lambda k: (_rank(events[k]), k not in firsts))
     return [events[place] for place in sorted(places[: len(_LETTERS)])]
 
 
 def _worst_sensors(plots: FaultPlots, events: Sequence[Event]) -> list[int]:
     """The rows of the timeline: sensors with events, the worst first, and then the others."""
-    distrusted = ((plots.trust < 0.5) & ~np.isnan(plots.readings)).sum(0)
+    distrusted = plots.failed.sum(0)
     order = [event.sensor for event in (*_one_each_first(events), *events)]
     order += np.argsort(-distrusted, kind="stable")[: np.count_nonzero(distrusted)].tolist()
     accused, n = list(dict.fromkeys(order)), len(distrusted)

@@ -59,7 +59,17 @@ def test_flags_say_which_readings_were_replaced(log):
 
 @pytest.mark.parametrize("options", [{"columns": "c"}, {"rule": "uniform"}])
 def test_a_reading_that_nobody_checked_has_not_passed(log, options):
-    assert set(check(log, **options).flags["c"]) == {2}
+    result = check(log, **options)
+    assert set(result.flags["c"]) == {2}
+    assert result.summary.splitlines()[-1].startswith("Not checked")
+    assert "Not checked" not in check(log).summary
+
+
+def test_a_checkpoint_opens_under_strict_and_says_what_keeps_its_verdicts(log):
+    before = check(log[:80], checkpoint="run.pt")
+    with pytest.warns(UserWarning, match="80 rows keep the verdicts that they got without"):
+        after = check(log, checkpoint="run.pt", strict=True)
+    assert_frame_equal(after.flags[:80], before.flags)
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ def event(sensor, start, end, kind, size=1.0, grade="suspect"):
 
 def text(ended, ongoing=()):
     summary, loaded = Summary(NAMES), Summary(NAMES)
-    summary.add(GRADES > 0, GRADES, ended)
+    summary.add(GRADES, ended)
     loaded.load_state_dict(through_a_file(summary.state_dict()))
     assert loaded.text(ongoing) == summary.text(ongoing) == summary.text(ongoing)
     return [" ".join(line.split()) for line in loaded.text(ongoing).splitlines()]

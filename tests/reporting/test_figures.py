@@ -65,7 +65,7 @@ def drawn(z, events=(), clock=None):
     clock = np.arange(len(z)) if clock is None else clock
     names = [f"sensor {k}" for k in range(z.shape[1])]
     figure = FaultsFigure(
-        FaultPlots(clock, z, np.full_like(z, 0.5), np.ones_like(z), names), events
+        FaultPlots(clock, z, np.full_like(z, 0.5), np.zeros_like(z, bool), names), events
     ).figure
     figure.draw_without_rendering()
     return figure
@@ -122,7 +122,7 @@ def test_a_card_holds_its_panel_with_all_its_words():
     clock = np.datetime64("2024-03-20") + np.arange(500) * np.timedelta64(1, "h")
     events = [Event(k, 70, 90, "frozen", -0.00123, "suspect") for k in range(6)]
     names = [f"{k} north campus, floor 3 lab" for k in range(6)]
-    faults = FaultsFigure(FaultPlots(clock, z, z, np.ones_like(z), names), events)
+    faults = FaultsFigure(FaultPlots(clock, z, z, np.zeros_like(z, bool), names), events)
     whole, timeline, cards = faults.images()
     assert {card.size for card in (timeline, *cards.values())} == {(380, 214)}
     top = round(whole.height - faults.figure.axes[2].get_tightbbox().y1) - 5
