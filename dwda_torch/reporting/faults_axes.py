@@ -32,6 +32,8 @@ _WIDE, _NARROW = 800, 200
 _CONTEXT = 25
 # The most letters of a name, in the whole figure and on a card.
 _NAME_WIDTH, _CARD_NAME_WIDTH = 26, 12
+# Matplotlib's years are 1 to 9999, and an axis needs margins.
+_CALENDAR, _LEAPS = np.array(["0200", "9800"], "datetime64[Y]"), 4
 # Half the height of a bar, in rows. That of a suspect event is thin.
 _BAR, _THIN_BAR = 0.36, 0.11
 # The kinds that are no fault of the sensor.
@@ -50,8 +52,10 @@ class FaultPlots:
 
     def __post_init__(self) -> None:
         self.labels = labels(self.names, _NAME_WIDTH)
-        self.dated = self.clock.dtype.kind == "M"
-        self.times = dates.date2num(self.clock) if self.dated else self.clock.astype(float)
+        self.by_row = not _drawable(self.clock)
+        axis = np.arange(1, len(self.clock) + 1) if self.by_row else self.clock
+        self.dated = axis.dtype.kind == "M"
+        self.times = dates.date2num(axis) if self.dated else axis.astype(float)
 
     def draw_timeline(
         self, axes: Axes, sensors: list[int], events: Sequence[Event], on_card: bool
@@ -103,6 +107,7 @@ class FaultPlots:
         _zoom(axes, np.concatenate(usual))
         title = "The readings"
         title += f" of these {len(sensors)} sensors" * (len(sensors) < len(self.names))
+        title += ", by row, since the clock leaps" * self.by_row
         (low, high), wild = axes.get_ylim(), False
         for drawn in lines:
             values = np.asarray(drawn.get_ydata())
@@ -163,7 +168,7 @@ class FaultPlots:
 
     def _when(self, event: Event) -> str:
         start = self.clock[event.start]
-        if self.dated:
+        if self.clock.dtype.kind == "M":
             text = np.datetime_as_string(start, "s").replace("T", " ").removesuffix(":00")
         else:
             text = f"{start:.10g}"
@@ -189,6 +194,14 @@ class FaultPlots:
 def is_suspect(event: Event) -> bool:
     """Whether it may be a fault, though its readings were kept."""
     return event.grade == "suspect" and event.kind not in NO_FAULTS
+
+
+def _drawable(clock: np.ndarray) -> bool:
+    """Not if a few leaps, as of a wrong clock, take the whole axis, or the calendar ends on it."""
+    if clock.dtype.kind == "M" and (clock.min() < _CALENDAR[0] or clock.max() > _CALENDAR[1]):
+        return False
+    steps = np.sort(np.abs(np.diff(clock.astype(float))))
+    return len(steps) < 5 * _LEAPS or steps[:-_LEAPS].sum() > 0.05 * steps.sum()
 
 
 def _colour(event: Event) -> str:

@@ -37,6 +37,8 @@ def new_run_folder(root: str | os.PathLike[str], name: str) -> Path:
     """Create `root`/`name`-date-time, which is never an earlier run's folder."""
     if _is_url(root):
         raise ValueError(f"Expected a local folder for the runs (got the URL {root}); give a path")
+    if os.path.isfile(root):
+        raise NotADirectoryError(f"{root} is a file; name a folder for the runs")
     Path(root).mkdir(parents=True, exist_ok=True)
     stem = f"{name}-{time.strftime('%Y%m%d-%H%M%S')}"
     for attempt in itertools.count(1):

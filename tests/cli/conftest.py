@@ -22,6 +22,11 @@ def dwda(tmp_path, monkeypatch, capsys):
 
 
 @pytest.fixture
+def no_network_picture(monkeypatch):
+    monkeypatch.setattr("dwda_torch.reporting.Logger._draw_network", lambda *_: None)
+
+
+@pytest.fixture
 def no_pictures(monkeypatch):
     """Drawing takes most of a short run's time."""
     monkeypatch.setattr(

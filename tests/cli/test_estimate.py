@@ -42,6 +42,7 @@ def test_the_layout_is_kept_and_the_broken_sensor_named(dwda, table):
     assert next(Path("runs").glob("*/estimates.png")).read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_a_node_without_readings_relays(dwda):
     Path("in.csv").write_text("t,a,b\n" + "".join(f"{t},5,\n" for t in range(4)))
     Path("links.txt").write_text("a relay\nrelay b\n")
@@ -51,6 +52,7 @@ def test_a_node_without_readings_relays(dwda):
     np.testing.assert_allclose(read("out.csv")["b"], [np.nan, 5, 5, 5])
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_positions_make_the_graph(dwda):
     Path("in.csv").write_text("t,a,b,c\n1,1,3,50\n")
     Path("places.txt").write_text("a 0 0\nb 0 1\nc 0 9\n")
@@ -87,6 +89,8 @@ def test_many_sensors_get_an_expander(dwda):
         ("--out out.csv --checkpoint links.txt", "not a readable checkpoint"),
         ("--out out.csv --delivery", "--graph"),
         ("--out out.csv --radius 2", "--positions"),
+        ("--out out.csv --runs links.txt", "name a folder"),
+        ("--out out.csv --positions links.txt --radius far", "--radius"),
         ("--out out.csv --memory 0", "at least 1"),
     ],
 )
@@ -99,6 +103,7 @@ def test_a_mistake_gets_one_line_and_writes_nothing(dwda, table, flags, message)
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_the_intel_lab_targets(real_data):
     folder = real_data / "intel_lab"
     result = scores(read(folder / "temperature.csv").to_numpy(), *replay(folder, []))
@@ -109,6 +114,7 @@ def test_the_intel_lab_targets(real_data):
     assert result["distrusted, within 2 °C, %"] <= 2
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_the_labs_own_format(dwda, real_data):
     files = " ".join(map(str, (real_data / "intel_lab" / "raw").glob("*.txt")))
     flags = "--time 1,2 --sensor 4 --value 5 --every 10min --out out.csv --trust-out trust.csv"

@@ -70,6 +70,7 @@ def inputs(dwda):
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize("signal_number", [signal.SIGINT, signal.SIGKILL])
 @pytest.mark.parametrize("name", LINES)
+@pytest.mark.usefixtures("no_network_picture")
 def test_a_stopped_run_ends_as_an_unbroken_one(dwda, inputs, name, signal_number):
     expected = result(dwda(f"{LINES[name]} --runs whole-runs")[1])
     Path("out.csv").unlink(missing_ok=True)
@@ -97,6 +98,7 @@ def stored(name):
     return torch.load("run.pt", weights_only=True)
 
 
+@pytest.mark.usefixtures("no_network_picture")
 @pytest.mark.parametrize("version", [1, 2])
 def test_a_stored_simulation_ends_as_an_unbroken_one(dwda, version):
     line = "simulate --graph cycle --size 4 --rounds 40 --rule trust --checkpoint"

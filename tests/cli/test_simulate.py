@@ -42,6 +42,7 @@ def test_trust_finds_the_truth_where_doa_does_not(dwda):
     assert [point.value for point in truth] == pytest.approx([0.1] * 61)
 
 
+@pytest.mark.usefixtures("no_network_picture")
 def test_paper_is_doa_with_the_papers_schedule(dwda):
     line = "simulate --rounds 20 --size 8"
     output = dwda(f"{line} --schedule sqrt")[1]
@@ -49,6 +50,7 @@ def test_paper_is_doa_with_the_papers_schedule(dwda):
     assert errors(dwda(f"{line} --rule paper")[1])["paper"] == errors(output)["doa"]
 
 
+@pytest.mark.usefixtures("no_network_picture")
 def test_a_stored_run_of_the_default_rules_continues_and_gains_the_papers_method(dwda):
     """The fixture, of format 1, was stopped after round 30. Never write it again."""
     line = "simulate --graph cycle --size 4 --rounds 40"
@@ -96,6 +98,7 @@ def test_a_sample_log_of_any_size_has_a_sound_majority(n, rows):
         "--schedule sqrt",
     ],
 )
+@pytest.mark.usefixtures("no_network_picture")
 def test_each_flag_changes_the_run(dwda, flag):
     line = "simulate --rounds 5 --size 20 --rule doa"
     first, again, other = (errors(dwda(f"{line} {more}")[1]) for more in ("", "", flag))

@@ -117,6 +117,16 @@ def test_fails_come_before_suspects_however_small():
     assert "field changed" in [text.get_text() for text in timeline.get_legend().texts]
 
 
+@pytest.mark.parametrize("wrong", ["0001-01-01", "1970-01-01", "9999-12-31T23:59"])
+def test_a_wrong_clock_neither_stops_the_drawing_nor_squeezes_the_log_into_a_dot(wrong):
+    clock = np.datetime64("2024-03-20", "us") + np.arange(100) * np.timedelta64(1, "h")
+    clock[10:13] = np.datetime64(wrong)
+    _, overview, panel = drawn(np.zeros((100, 3)), [Event(0, 50, 60, "shift", 1.0)], clock).axes
+    assert overview.get_xlim() == pytest.approx((1, 100), abs=1)
+    assert "by row" in overview.get_title("left")
+    assert panel.texts[0].get_text().endswith("from 2024-03-22 02:00")
+
+
 def test_a_card_holds_its_panel_with_all_its_words():
     z = np.random.default_rng(0).normal(-1000, 1, size=(500, 6))
     clock = np.datetime64("2024-03-20") + np.arange(500) * np.timedelta64(1, "h")
