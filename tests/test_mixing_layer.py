@@ -16,6 +16,14 @@ SPARSE = ("coo", "csr", "csc")
 every_format = pytest.mark.parametrize("name", FORMATS)
 
 
+def skip_unless_torch_can(attempt):
+    """For what older releases of torch cannot do even without the layer."""
+    try:
+        attempt()
+    except RuntimeError as error:
+        pytest.skip(f"torch {torch.__version__} fails by itself: {error}")
+
+
 @every_format
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 def test_derivatives_in_y(name, dtype):
@@ -49,6 +57,9 @@ def test_torch_func(name):
     layer, graph, dense = DualMixing(), FORMATS[name](weight), matrix(weight).to_dense()
     batch = torch.stack([y, 2 * y, y.square()])
     assert_close(torch.vmap(lambda y: layer(y, *graph))(batch), dense @ batch)
+    if name == "coo":
+        total = torch.func.grad(lambda y: y.sum() * graph[0].to_sparse_coo().coalesce().sum())
+        skip_unless_torch_can(lambda: total(y))
     assert_close(torch.func.jvp(lambda y: layer(y, *graph), (y,), (batch[2],))[1], dense @ batch[2])
     assert_close(
         torch.func.hessian(lambda y: layer(y, *graph).sin().sum())(y),
@@ -73,7 +84,9 @@ def test_compiled_equals_eager(name):
 def test_an_edge_index_of_known_size_compiles_as_one_graph(order):
     torch.compiler.reset()
     (y, weight), links = inputs(3), EdgeIndex(EDGES, sparse_size=(N, N), sort_order=order)
-    layer = torch.compile(DualMixing(), fullgraph=True, backend="aot_eager")
+    options = {"fullgraph": True, "backend": "aot_eager"}
+    skip_unless_torch_can(lambda: torch.compile(lambda links: links[0] + 1, **options)(links))
+    layer = torch.compile(DualMixing(), **options)
     assert_close(layer(y, links, weight), matrix(weight).to_dense() @ y)
 
 

@@ -19,6 +19,7 @@ TABLES = ("estimates", "trust", "flags", "cleaned", "events")
 def log(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     frame = pd.read_csv(io.StringIO("".join(wide_lines(160))), index_col=0, parse_dates=True)
+    frame.index = frame.index.as_unit("us")  # As the readers give it; pandas 2 parses to ns.
     frame.iloc[80:83, 0] = np.nan
     return frame
 
