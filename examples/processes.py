@@ -2,7 +2,7 @@
 
     torchrun --nproc-per-node 4 examples/processes.py
 
-docs/processes.md shows how to start the ranks so that one can be killed and started again.
+docs/how-to/processes.md shows how to start the ranks so that one can be killed and started again.
 """
 
 import argparse
@@ -24,10 +24,11 @@ def main() -> None:
     args = parser.parse_args()
     ranks = int(os.environ.get("WORLD_SIZE", 1))
 
-    torch.manual_seed(0)
+    torch.manual_seed(int(os.environ.get("RANK", 0)))
     model = torch.nn.Sequential(torch.nn.Linear(1, 32), torch.nn.Tanh(), torch.nn.Linear(32, 1))
     with Peers(graphs.cycle(ranks), timeout=10) as peers:
-        # Ranks hold different data on purpose, so none should be distrusted for disagreeing.
+        peers.broadcast(model)
+        # The model is so small that `Trust` would take a rank's own stretch for an offset.
         opt = DWDA(model.parameters(), peers, weights=Metropolis())
         file = args.checkpoints and args.checkpoints / f"rank{peers.rank}.pt"
         if file and file.exists():
@@ -47,6 +48,7 @@ def main() -> None:
                 torch.save({"model": model.state_dict(), "optimizer": opt.state_dict()}, draft)
                 draft.replace(file)  # A crash must not leave half a checkpoint.
             time.sleep(args.pause)
+        peers.average(model)
 
     x = torch.linspace(-2, 2, 200).unsqueeze(1)
     error = torch.nn.functional.mse_loss(model(x), x.sin()).item()
