@@ -36,7 +36,7 @@ class NodeTable(Table):
         self.degrees = degrees if len(set(degrees)) == 2 else []
         named = [self.keys.index(word) for word in _NAME_HEADINGS if word in self.keys]
         if self.degrees:
-            named += [i for i, h in enumerate(self.header) if role(h) in ("id", "place")]
+            named += [i for i, h in enumerate(self.header) if role(h) in ("id", "location")]
         used = self.used_columns()
         self.name = next(iter(named), used[0])
         # Left of the names, a column without a heading is a row index.

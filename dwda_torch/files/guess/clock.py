@@ -97,7 +97,7 @@ class _TimeSearch:
         if self.roles[first] in ("time", "clock"):
             return [first] if self.form[first] != "text" else []
         repeats = len(set(self.table.sample(first))) < len(self.table.body)
-        named = self.form[first] == "text" or (self.roles[first] in ("id", "place") and repeats)
+        named = self.form[first] == "text" or (self.roles[first] in ("id", "location") and repeats)
         # JSON keeps its keys in any order, and pandas writes an index without a heading.
         free = named or not (self.headings[first] and _runs_on(self.numbers(first), 0.9))
 

@@ -13,23 +13,25 @@ from .words import TIME_PARTS, heading_unit, is_failure, is_stamp, quantity, rol
 
 _RUN = 30
 #: The roles of columns whose cells are names.
-LABELS = ("id", "place", "quantity", "note", "zone")
+LABELS = ("id", "location", "quantity", "note", "zone")
 
 
 class Column:
     """A column's heading and cells.
 
     Attributes:
+        flag: How a flag names it.
         sample: Cells that are no gaps: a run from the start, then others from all over.
         numbers: Those of them that are numbers.
         holds: ``"empty"``, ``"text"``, ``"whole"`` or ``"number"``.
     """
 
-    def __init__(self, cells: Cells, heading: str, unit: str, missing: Sequence[str]) -> None:
+    def __init__(
+        self, cells: Cells, heading: str, flag: str, unit: str, missing: Sequence[str]
+    ) -> None:
         self.cells, self.index, self.heading = cells, cells.columns[0], heading
         self.role, self.unit = role(heading), unit or heading_unit(heading)
-        #: How a flag names it.
-        self.flag = heading if heading and not heading.isdecimal() else str(self.index + 1)
+        self.flag = flag
         text, gaps = cells.text, set(gap_marks(missing))
         later = [text[i].as_py() for i in range(_RUN, len(text), max(1, len(text) // _RUN))]
         self.sample = [c for c in text[:_RUN].to_pylist() + later if c.lower() not in gaps]
@@ -159,7 +161,7 @@ def left_out(columns: Sequence[Column], first_time: int) -> dict[int, str]:
 
 def _may_be_sensor(column: Column, columns: Sequence[Column]) -> bool:
     """Whether a sensor could have this heading."""
-    if column.role == "place":
+    if column.role == "location":
         return key(column.heading) in ("room", "probe", "raum") or column.has_kin(columns)
     others = (*LABELS, "metadata", "placeholder", "counter", "time")
     return bool(column.heading) and column.role not in others
@@ -196,7 +198,7 @@ def _why_not(column: Column, columns: Sequence[Column], first_time: int) -> str:
     elif heads == "note" and whole:
         why = "flags"
     elif heads == "metadata" or (
-        heads == "place" and whole and not _may_be_sensor(column, columns)
+        heads == "location" and whole and not _may_be_sensor(column, columns)
     ):
         why = "" if column.varies else "constant"
     elif heads == "setting" and not column.varies and column.stands_apart(columns):

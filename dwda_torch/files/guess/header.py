@@ -1,7 +1,7 @@
 """Which row is the header, which gives the units, and where the data begin."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import takewhile
 
 from ..tables.cells import Row
@@ -31,11 +31,16 @@ def find_readings_header(table: Table, options: Options) -> Row:
     first = next((row for row in table.head if names_time(row[1])), None)
     if first and first in ending and not any(is_stamp(cells[0]) for _, cells in table.head):
         raise NoRows(f"{table.path}: a header but no rows; check that the file is complete")
-    named = (row for row in table.head if names and names <= set(map(key, row[1])))
+
+    def naming(rows: Iterable[Row]) -> Row | None:
+        return next((row for row in rows if names and names <= set(map(key, row[1]))), None)
+
+    width = max(len(cells) for _, cells in table.head)
+    comments = (row for row in table.comments if row[0] < table.start and len(row[1]) == width)
     # Nothing tells ids from readings, but a wide table has a header.
     wide = asks_for_index(table, times) and options.value is None
     widest = max(table.head, key=lambda row: len(row[1])) if wide else None
-    found = next(named, None) or _header_with_time(table) or widest
+    found = naming(table.head) or _header_with_time(table) or naming(comments) or widest
     line, header = found or find_header(table, is_data)
     if not header:
         return 0, []

@@ -15,7 +15,15 @@ from ..tables.units import unit_name
 from .clock import find_time
 from .columns import LABELS, Column, apart, left_out
 from .header import find_readings_header
-from .options import Options, as_list, find_column, pick_columns, split_flag, wrong_column
+from .options import (
+    Options,
+    as_list,
+    find_column,
+    flags_for,
+    pick_columns,
+    split_flag,
+    wrong_column,
+)
 from .raw import Layout
 from .sensors import RowKeys, check_labels, find_sensor, likely_values
 from .words import is_stamp, role
@@ -68,14 +76,13 @@ class _Search:
         self.cells, self.where = pick_rows(self.cells, where), self.where | where
         if not len(next(iter(self.cells.values())).lines):
             raise NoRows(f"{path}: no row meets every --where; drop one")
+        flags, marks = flags_for(self.table), self.options.marks()
         self.columns = {
-            i: Column(cells, self.headings[i], self.units.get(i, ""), self.options.marks())
+            i: Column(cells, self.headings[i], flags[i], self.units.get(i, ""), marks)
             for i, cells in self.cells.items()
             if i not in self.time
         }
-        names = ["index" if i == INDEX else self.headings[i] for i in self.time]
-        plain = all(name and "," not in name and not name.isdecimal() for name in names)
-        time_flag = ",".join(names if plain else [str(i + 1) for i in self.time])
+        time_flag = ",".join(str(i + 1) if "," in flags[i] else flags[i] for i in self.time)
         times = [self.cells[i] for i in self.time]
         self.rows = RowKeys(path, time_flag, times, self.options, self.only_file)
 
@@ -131,7 +138,7 @@ class _Search:
             time_header = " ".join(headings[i] for i in self.time).strip()
         wide = not self.sensor and self.options.value is None
         unused = [i for i in self.unused() if headings[i] and i not in self.where]
-        names = [c for c in self.labels() if c.role in ("id", "place", "quantity") and c.sample]
+        names = [c for c in self.labels() if c.role in ("id", "location", "quantity") and c.sample]
         return Layout(
             time_header=time_header,
             time=self.time,

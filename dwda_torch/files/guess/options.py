@@ -2,12 +2,13 @@
 
 import datetime
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from ..tables.names import key, matching, quoted
-from ..tables.table import Table
+from ..tables.table import INDEX, Table
 from ..times.dates import ORDERS
 from ..times.grid import Grid
 from ..times.ticks import TimeKind, parse_step
@@ -84,6 +85,13 @@ def split_flag(table: Table, given: object) -> list[str]:
 
 def asks_for_index(table: Table, flags: list[str]) -> bool:
     return [key(flag) for flag in flags] in (["index"], [key(table.index_name or "index")])
+
+
+def flags_for(table: Table) -> dict[int, str]:
+    """How a flag names each column: by its heading, unless that could mean another."""
+    uses, numbered = Counter(table.headings), enumerate(table.headings)
+    flags = {i: h if h and uses[h] == 1 and not h.isdecimal() else str(i + 1) for i, h in numbered}
+    return {INDEX: "index", **flags}
 
 
 def find_column(table: Table, name: str, flag: str) -> int:

@@ -16,7 +16,7 @@ from .columns import Column, apart
 from .options import Options
 from .words import HOUSEKEEPING, quantity, stem
 
-_RANKS = {"quantity": 0, "id": 1, "place": 2}
+_RANKS = {"quantity": 0, "id": 1, "location": 2}
 _FEW = 20
 
 
@@ -95,7 +95,7 @@ def _rank(column: Column) -> tuple[int, bool]:
 
 
 def _may_name_sensors(rows: RowKeys, label: Column, values: Sequence[Column]) -> bool:
-    lone, named = len(values) == 1, label.role in ("id", "place")
+    lone, named = len(values) == 1, label.role in ("id", "location")
     if not label.varies:  # so far, the log has heard from one sensor
         return lone and label.role == "id" and values[0].role == "value"
     if not named and (label.role or label.holds != "text"):
@@ -110,7 +110,7 @@ def _suspect_numbers(rows: RowKeys, readings: Sequence[Column]) -> None:
     """Speak of whole numbers that may be the sensors' ids or a counter, but keep them."""
     wholes = [c for c in readings if c.holds == "whole" and len(set(c.numbers)) > 1]
     for c in wholes if len(readings) > 1 else ():
-        named = c.role in ("place", "setting")
+        named = c.role in ("location", "setting")
         if len(wholes) > 4 and not named:  # then whole numbers are what these sensors read
             continue
         others = [other for other in readings[:_FEW] if other is not c]
@@ -128,7 +128,7 @@ def _suspect_numbers(rows: RowKeys, readings: Sequence[Column]) -> None:
 
 def _reads_like_ids(column: Column, others: Sequence[Column], only_whole: bool) -> bool:
     """The less the order of its values shows, the more it must be unlike the other columns."""
-    if column.role == "place":
+    if column.role == "location":
         return column.cycles or (column.recurs and column.stands_apart(others))
     if len(column.cells.lines) < 2 * len(column.distinct[0]):
         return False

@@ -40,7 +40,7 @@ _ROLES = {
     r"|(sensor|mote|node|dev|device|station|site|logger|unit|probe|meter|box|board) ?"
     r"(index|idx|num|key|ref|uid|sn|serial|addr|address|identifier)|uu?id|addr|address|imei"
     r"|stn|topic|(dev )?eui|serial( no| number)?|s n|mac( address)?|friendly name",
-    "place": r"room|probe|raum|(location|site|channel|logger)( (name|no|nr|number|code))?|name"
+    "location": r"room|probe|raum|(location|site|channel|logger)( (name|no|nr|number|code))?|name"
     r"|place|host|standort",
     "quantity": r"(parameter|param|variable|quantity|metric|measurement|sensor)( (name|type))?"
     r"|field|measurand|element|datatype|(.* )?units?( of measurement)?|uom",

@@ -87,7 +87,10 @@ def parse_numbers(
         mark = decimal or _find_decimal(cells, text, separator)
         if not (valid := matches(text, _pattern(mark))).all():
             digits = is_number(text[cells.first(~valid)].as_py())
-            raise error(~valid, "is not a number" + digits * f" with the decimal mark {mark!r}")
+            problem = "is not a number" + digits * f" with the decimal mark {mark!r}"
+            if digits and decimal:
+                raise cells.error(~valid, f"{problem}; correct it, or check --decimal")
+            raise error(~valid, problem)
         text = pc.replace_substring_regex(text, rf"^\+|{_thousands(mark)}", "")
         values = np.asarray(pc.replace_substring(text, ",", ".").cast(pa.float64()))
     shown = decimal or (mark if mark == "," or (np.floor(values) < values).any() else None)
