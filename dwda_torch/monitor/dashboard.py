@@ -1,5 +1,6 @@
 """The TensorBoard run and the picture of a check."""
 
+import math
 import re
 from collections.abc import Callable
 from functools import cached_property
@@ -10,6 +11,7 @@ import numpy as np
 
 from ..files import atomic_write
 from ..reporting import Logger
+from ..reporting.writer import Writer
 from ..sensors.events import Event
 from ..sensors.trace import FAIL
 from .job import PICTURE, Job, is_path
@@ -26,18 +28,20 @@ _DESCRIPTIONS = {
 class Dashboard:
     """A run named after the log, in `folder`. Points past the replay's rows are replaced.
 
-    Close it after use. It writes nothing until it has something to show.
+    Close it after use. It writes nothing until it has something to show. TensorBoard keeps every
+    picture, so it gets new ones only when the events have changed or the log has grown by a tenth.
     """
 
     def __init__(self, job: Job, replay: Replay, folder: Path) -> None:
         self._job, self._replay, self.folder = job, replay, folder
-        # The rows that the curves began at and have reached, and the events in their picture.
+        # The rows that the curves began at and have reached.
         self._start = self._step = replay.history.done
-        self._events = -1
+        self._pictured = self._at_start = self._gist() if (folder / PICTURE).exists() else None
 
     def close(self) -> None:
         if "_logger" in vars(self):
-            self._logger.close()
+            # Only `Logger.close` adds a picture of the network.
+            (Writer if self._pictured == self._at_start else Logger).close(self._logger)
 
     def flush(self) -> None:
         if "_logger" in vars(self):
@@ -74,11 +78,8 @@ class Dashboard:
             points |= {f"least trust/{name}": value for name, value in least}
         self._logger.scalars(step, points, time=time)
 
-    def drawing(self, last: bool = True) -> Callable[[], None]:
-        """A function that draws the history as it is now, and that another thread may call.
-
-        TensorBoard keeps every picture, so it gets only the `last` and those with a new event.
-        """
+    def drawing(self) -> Callable[[], None]:
+        """A function that draws the history as it is now, and that another thread may call."""
         replay, history = self._replay, self._replay.history
         first, step, rows = history.first, history.done, history.rows(history.first)
         # A node's events are drawn on the first of its columns.
@@ -88,9 +89,8 @@ class Dashboard:
             for e in replay.events()
             if e.end >= first
         ]
-        summary, count = replay.summary(), history.ended + len(replay.ongoing())
-        news, self._events = last or count != self._events, count
-        logger = self._logger
+        summary, logger, before = replay.summary(), self._logger, self._pictured
+        self._pictured = gist = self._gist()
 
         def draw() -> None:
             from ..reporting.faults_axes import FaultPlots
@@ -100,13 +100,18 @@ class Dashboard:
             whole, timeline, panels = FaultsFigure(FaultPlots(*log), events).images()
             with atomic_write(self.folder / PICTURE) as temporary:
                 whole.save(temporary, "png")
-            if news:
+            if gist != before:
                 logger.image("Faults", timeline, step)
                 for letter, panel in panels.items():
                     logger.image(f"Faults/{letter}", panel, step)
-                logger.text("verdicts", summary)
+            logger.text("verdicts", summary)
 
         return draw
+
+    def _gist(self) -> tuple[Any, ...]:
+        history, ongoing = self._replay.history, self._replay.ongoing()
+        tenths = int(math.log(1 + history.done, 1.1))
+        return tenths, history.ended, [(event.sensor, event.kind, event.grade) for event in ongoing]
 
 
 def _described(source: Any) -> str:

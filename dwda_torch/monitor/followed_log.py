@@ -195,7 +195,7 @@ class _Follower:
         done, now = self._replay.history.done, time.monotonic()
         if self._picture is None and now > self._picture_due and done > self._drawn:
             self._drawn, self._picture_due = done, now + _REDRAW
-            self._picture = self._painter.submit(self._dashboard.drawing(last=False))
+            self._picture = self._painter.submit(self._dashboard.drawing())
 
     def _save(self) -> None:
         """Write the checkpoint, if there is to be one and it would change."""

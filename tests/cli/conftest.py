@@ -29,7 +29,5 @@ def no_network_picture(monkeypatch):
 @pytest.fixture
 def no_pictures(monkeypatch):
     """Drawing takes most of a short run's time."""
-    monkeypatch.setattr(
-        "dwda_torch.monitor.dashboard.Dashboard.drawing", lambda self, last=True: lambda: None
-    )
+    monkeypatch.setattr("dwda_torch.monitor.dashboard.Dashboard.drawing", lambda self: lambda: None)
     monkeypatch.setattr("dwda_torch.monitor.dashboard.Dashboard.add", lambda self, rows_due=1: None)

@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 
 import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from dwda_torch.files.live import LiveLog
 from tests.cli.logs import LONG, OUTPUTS, long_lines, outputs, wide_lines
@@ -41,6 +42,19 @@ def test_no_file_is_touched(dwda, monkeypatch, lines, flags, followed):
     assert (status, files()) == (0, before)
     assert "Wrote" in first and "Wrote" not in second and "No new row" in second
     assert "1 of 5 sensors were distrusted" in second
+
+
+def test_tensorboard_gets_new_pictures_only_for_news(dwda):
+    lines, pictures = wide_lines(120), set()
+    for rows in (108, 109, 111):  # A fault begins with the last of them.
+        Path("log.csv").write_text("".join(lines[: 1 + rows]))
+        dwda(LINE)
+        (folder,) = Path("runs").iterdir()
+        pictures.add((folder / "estimates.png").read_bytes())
+    events = EventAccumulator(str(folder / "log")).Reload()
+    assert (len(pictures), events.Scalars("estimate/0")[-2].step) == (3, 110)
+    for tag in ("Faults", "Faults/A", "network"):
+        assert [image.step for image in events.Images(tag)] == [108, 111]
 
 
 @pytest.mark.usefixtures("no_pictures")
