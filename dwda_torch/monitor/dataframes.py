@@ -156,9 +156,11 @@ def _index(job: Job, finished: FinishedJob, frame: pd.DataFrame | None) -> pd.In
         given = frame.index
         if job.reading.get("time") == "index":
             return given
-        if header == str(given.name or "") and given.is_unique:
-            text = given.inferred_type == "string"  # It does not sort as its times do.
-            return pd.Index(readings.times, name=given.name) if text else given.sort_values()
+        if header == str(given.name or "") and header not in frame.columns and given.is_unique:
+            if given.inferred_type == "string":  # Text does not sort as its times do.
+                return pd.Index(readings.times, name=given.name)
+            if given.dtype.kind in "iufmM" or given.inferred_type in ("period", "date"):
+                return given.sort_values()
     if kind == "number":
         whole = (clock == clock.round()).all() and np.abs(clock).max() <= 2**53
         index = pd.Index(clock.astype(np.int64) if whole else clock)
@@ -170,8 +172,6 @@ def _index(job: Job, finished: FinishedJob, frame: pd.DataFrame | None) -> pd.In
         index = pd.DatetimeIndex(clock, tz="UTC").tz_convert(zone)
     else:
         index = pd.DatetimeIndex(clock)
-    return (
-        frame.index
-        if frame is not None and index.equals(frame.index)
-        else index.rename(header or None)
-    )
+    if frame is not None and index.equals(frame.index):
+        return frame.index
+    return index.rename(header or None)
