@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from ..files import Readings, read_observation
+from ..files.graphs.node_table import NodeTable
 from ..graphs import complete
 from ..sensors import Estimator, Trace
 from ..sensors.events import Tracker
@@ -155,12 +156,11 @@ class FinishedJob(NamedTuple):
 
 def compile_rounds(job: Job) -> None:
     """Compile what the job's `Replay` will run, before its sensors are known."""
-    components = 1
+    shape: tuple[int, ...] = 1, 1
     if job.observation is not None and os.path.isfile(job.observation):  # A pipe is read once.
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Without sensors, none of its rows is used.
-            components = len(read_observation(job.observation, [], **job.text_options).components)
-    _estimator(job, complete(2), np.ones((2, 1, components)))
+        names = NodeTable(job.observation, **job.text_options).names()
+        shape = read_observation(job.observation, names, **job.text_options).H.shape[1:]
+    _estimator(job, complete(2), np.ones((2, *shape)))
 
 
 def _estimator(job: Job, edges: Any, H: np.ndarray) -> Estimator:

@@ -180,10 +180,10 @@ def test_a_table_that_is_moved_away_is_begun_anew(follower):
 
 @pytest.mark.parametrize(
     ("flags", "built"),
-    [("", (10, 1)), ("--memory inf --observation H.csv", (None, 3))],
+    [("", (10, 1, 1)), ("--memory inf --observation H.csv", (None, 2, 3))],
 )
 def test_the_rounds_are_compiled_before_a_line_is_read(dwda, monkeypatch, flags, built):
-    """Building an estimator compiles its rounds, for its memory and its number of components."""
+    """Building an estimator compiles its rounds, for its memory and the shape of its H."""
     steps = []
 
     def read(log, wait):
@@ -191,11 +191,11 @@ def test_the_rounds_are_compiled_before_a_line_is_read(dwda, monkeypatch, flags,
         log.tail.ended = True
 
     Path("log.csv").touch()
-    Path("H.csv").write_text("sensor,u,v,w\na,1,0,0\n")
+    Path("H.csv").write_text("sensor,node,u,v,w\na,n,1,0,0\nb,n,0,1,0\n")
     monkeypatch.setattr(LiveLog, "read", read)
     monkeypatch.setattr(
         "dwda_torch.monitor.replay.Estimator",
-        lambda graph, H, memory, **_: steps.append((memory, H.shape[2])),
+        lambda graph, H, memory, **_: steps.append((memory, *H.shape[1:])),
     )
     assert dwda(f"estimate log.csv --follow --out out.csv {flags}")[::2] == (0, "")
     assert steps == [built, "read"]
