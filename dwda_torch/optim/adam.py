@@ -31,13 +31,12 @@ class Adam(Stepper):
             state.setdefault("step", 0)
         if self.group["local_moments"]:
             return {}
-        if (cut := self.tally.pop("inherited cut", None)) is not None:
+        if (cut := self.group_state.pop("inherited cut", None)) is not None:
             s.mul_(cut.to(s))
             m.mul_(cut.to(m).sqrt())
         # Which agents' s holds nothing uncut, and may travel; None once that is all of them.
-        if (checked := self.tally.setdefault("checked", s.new_zeros(len(s), 1).bool())) is None:
-            return {"mean squares": s}
-        return {"mean squares": s * checked.to(s)}
+        checked = self.group_state.setdefault("checked", s.new_zeros(len(s), 1).bool())
+        return {"mean squares": s if checked is None else s * checked.to(s)}
 
     def increment(self, g: Tensor, share: Tensor | None, mixer: Mixer) -> Term:
         flat, (beta1, beta2) = self.flat, map(float, self.group["betas"])
@@ -48,7 +47,7 @@ class Adam(Stepper):
         heard = self._mean_share(part)
 
         if self.group["local_moments"] or mixer.alone:
-            self.tally["checked"] = None  # An s that is not mixed needs no check, now or later.
+            self.group_state["checked"] = None  # An unmixed s needs no check, now or later.
             steps = flat.count("step", lambda step: step + 1)
             flat.rows["exp_avg"].lerp_(g, _complement(beta1, part))
             flat.rows["exp_avg_sq"].lerp_(torch.mul(g, g, out=work), _complement(beta2, part))
@@ -72,15 +71,15 @@ class Adam(Stepper):
         flat, (beta1, beta2) = self.flat, map(float, self.group["betas"])
         squares, kept = mixer.squares().to(g), part.new_full((), beta2)
         if seen:
-            if self.tally["checked"] is None:
+            if self.group_state["checked"] is None:
                 flat.put("exp_avg_sq", mixer.mix("mean squares", recycle=True))
             else:
                 self._check(mixer.mix("mean squares"), part * squares, seen)
             # The agent's own level lets its gradients in whole if they stay large.
-            own = self.tally.get("own squares", squares.new_zeros(())).to(g)
+            own = self.group_state.get("own squares", squares.new_zeros(())).to(g)
             level = flat.rows["exp_avg_sq"].sum(1, keepdim=True).maximum(own) / seen
             cut = _cut(squares, level)
-            self.tally["own squares"] = own.lerp(cut * squares, part * (1 - beta2))
+            self.group_state["own squares"] = own.lerp(cut * squares, part * (1 - beta2))
             g = torch.mul(g, cut.sqrt_(), out=flat.scratch())
             # For the part that is rejected, the mean so far stands in.
             kept = kept + (1 - part) * ((1 - beta2) / seen)
@@ -91,18 +90,18 @@ class Adam(Stepper):
     def _check(self, mixed: Tensor, squares: Tensor, seen: float) -> None:
         """Nothing could cut an agent's first gradient. Its second does, or what it hears."""
         m, s = self.flat.rows["exp_avg"], self.flat.rows["exp_avg_sq"]
-        checked = self.tally["checked"].to(s.device)
+        checked = self.group_state["checked"].to(s.device)
         level = squares.where(squares > 0, mixed.sum(1, keepdim=True) / seen)
         s.mul_(_cut(s.sum(1, keepdim=True) / seen, level) * ~checked).add_(mixed)
         m.mul_(_cut(m.square().sum(1, keepdim=True), level).sqrt_().where(~checked, 1))
         checked = checked | ((level > 0) & s.any(1, keepdim=True))
-        self.tally["checked"] = None if checked.all() else checked
+        self.group_state["checked"] = None if checked.all() else checked
 
     def _mean_share(self, part: Tensor) -> Tensor:
-        tally = self.tally
-        tally["steps"] = tally.get("steps", 0) + 1
-        tally["shares"] = tally.get("shares", part.new_zeros(())).to(part) + part
-        return tally["shares"] / tally["steps"]
+        group_state = self.group_state
+        group_state["steps"] = group_state.get("steps", 0) + 1
+        group_state["shares"] = group_state.get("shares", part.new_zeros(())).to(part) + part
+        return group_state["shares"] / group_state["steps"]
 
 
 def _cut(squares: Tensor, level: Tensor) -> Tensor:

@@ -47,7 +47,7 @@ class Groups:
     def __init__(self, network: Network) -> None:
         self.network = network
         #: For each group that has stepped: its peak lr, its members, and AdaGrad's sum.
-        self.tallies: dict[int, dict[str, Any]] = {}
+        self.group_states: dict[int, dict[str, Any]] = {}
         #: The part [n] of each agent's gradient that the last step used; None for all of it.
         self.share: Tensor | None = None
         self._flats: dict[int, Flat] = {}
@@ -106,17 +106,15 @@ class Groups:
                     f"Expected a leading dimension of {n}, one row for each agent (got shape "
                     f"{list(param.shape)}); Agents(module, {n}) stacks an ordinary module"
                 )
-        if group["exact"]:
-            _check_exact(self.network)
-        _check_l1(group, self.network)
+        options.check_network(group, self.network)
 
     def _entries(self, groups: list[Options], state: dict[Tensor, State]) -> list[_Entry]:
         entries = []
         for index, group in enumerate(groups):
             options.check(group)
-            _check_l1(group, self.network)
+            options.check_network(group, self.network)
             places, stepping = _members(
-                group, state, self.network.remote, self.tallies.get(index, {})
+                group, state, self.network.remote, self.group_states.get(index, {})
             )
             if not any(stepping):
                 continue
@@ -141,23 +139,22 @@ class Groups:
         parts = {entry.flat.block("gradient"): entry.flat.parts for entry in entries}
         round = self.network.plan(edge_index, gradients, losses, parts=parts)
         if any(entry.group["exact"] for entry in entries):
-            _check_exact(self.network)
             check_both_ways(*self.network.whole_graph(round), "exact=True", "leave out exact")
         return round
 
     def _stepper(self, entry: _Entry, state: dict[Tensor, State]) -> Stepper:
         group, flat = entry.group, entry.flat
-        tally = self.tallies.setdefault(flat.index, {"peak_lr": 0.0})
+        group_state = self.group_states.setdefault(flat.index, {"peak_lr": 0.0})
         if entry.fresh:
             unedited = self._disband(flat, state)
             members = [flat.places, flat.widths]
-            if tally.get("members", members) != members:
+            if group_state.get("members", members) != members:
                 self.network.forget([flat.block(quantity) for quantity in _WIDE])
             # With bits, what travels must be the same in one process as in many.
             apart = self.network.remote or self.network.compression is not None
-            follow(flat, [state[p] for p in flat.params], group, tally, unedited, apart)
-            tally["members"], self._flats[flat.index], self._check_rows = members, flat, True
-        return STEPPERS[group["schedule"]](group, tally, flat)
+            follow(flat, [state[p] for p in flat.params], group, group_state, unedited, apart)
+            group_state["members"], self._flats[flat.index], self._check_rows = members, flat, True
+        return STEPPERS[group["schedule"]](group, group_state, flat)
 
     def _blocks(self, steppers: list[Stepper]) -> Blocks:
         compression = self.network.compression
@@ -188,7 +185,7 @@ class Groups:
 
 
 def _members(
-    group: Options, state: dict[Tensor, State], remote: bool, tally: dict[str, Any]
+    group: Options, state: dict[Tensor, State], remote: bool, group_state: dict[str, Any]
 ) -> tuple[list[int], list[bool]]:
     """The places of a group's members, and which of them step in this round."""
     params = group["params"]
@@ -197,7 +194,7 @@ def _members(
         return list(range(len(params))), graded
     # As in torch, a parameter without a gradient is skipped; but other processes count on its
     # rows, and a constraint or a threshold on its entries.
-    joint = group["constraint"] is not None or group["l1"] or "threshold" in tally
+    joint = group["constraint"] is not None or group["l1"] or "threshold" in group_state
     everyone = remote or (bool(joint) and any(graded))
     places = [
         place
@@ -235,25 +232,3 @@ def _check_finite(params: list[Tensor], rule: WeightRule) -> None:
     enough = torch.any if rule.screens else torch.all
     if not all(enough(param.isfinite()) for param in params):
         raise ValueError("Expected finite parameters (got NaN or infinity); reset them")
-
-
-def _check_l1(group: Options, network: Network) -> None:
-    if group["l1"] and network.compression is not None:
-        raise ValueError(
-            "l1 shrinks the dual by a sum that must be mixed just as it is, and with bits the dual "
-            "is not; leave out one of the two"
-        )
-
-
-def _check_exact(network: Network) -> None:
-    rule = network.rule
-    if network.compression is not None:
-        raise ValueError(
-            "exact=True sums the differences between neighbours' rows, and with bits would sum "
-            "their rounding errors too; leave out one of the two"
-        )
-    if not rule.is_symmetric:
-        raise ValueError(
-            f"exact=True needs weights that are symmetric, which those of {rule!r} are not; "
-            "use Trust(), Metropolis() or Fixed with a symmetric matrix"
-        )

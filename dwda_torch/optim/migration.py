@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..checkpoint import FORMAT
 from . import options
 from .adam import CUT
 from .groups import Groups
@@ -14,14 +15,51 @@ from .watch import State
 _FORMS = {"sqrt, shrinking": 1, "constant": 2, "constant, shrinking": 3, "adagrad": 4}
 
 
-def from_format_1(
+def upgrade(
+    version: int,
     groups: list[Options],
     state: dict[Tensor, State],
-    tallies: dict[int, State],
+    group_states: dict[int, State],
+    network: State,
+    size: int,
+) -> None:
+    """Update the state of the parameters, the groups and a network of `size` agents, in place."""
+    if version == 1:
+        _from_format_1(groups, state, group_states, network["per_link"], network["links"] // size)
+    if version == 2:
+        _from_format_2(groups, state, group_states, network)
+
+
+def unpickled(attributes: dict[str, Any]) -> dict[str, Any]:
+    """The attributes of a whole pickled optimizer, of any format."""
+    attributes = dict(attributes)
+    version = attributes.pop("_format", 1 if "_tallies" in attributes else 2)
+    if version == FORMAT:
+        return attributes
+    if version == 1:
+        attributes["_groups"] = Groups(attributes.pop("_network"))
+        attributes["_groups"].group_states = attributes.pop("_tallies")
+        attributes.update(_lr_given=True, _betas=options.NEUTRAL["betas"])
+    else:
+        attributes["_groups"].group_states = vars(attributes["_groups"]).pop("tallies")
+    groups, network = attributes["param_groups"], attributes["_groups"].network
+    network.rule.migrate(network.per_agent, version)
+    states = attributes["state"], attributes["_groups"].group_states, network.state_dict()
+    upgrade(version, groups, *states, network.links.size)
+    for group in groups:
+        group.update(options.NEUTRAL | group)
+    # Schedulers go by whether the defaults have betas.
+    new = {key: value for key, value in options.NEUTRAL.items() if key != "betas"}
+    return {**attributes, "defaults": new | attributes["defaults"]}
+
+
+def _from_format_1(
+    groups: list[Options],
+    state: dict[Tensor, State],
+    group_states: dict[int, State],
     per_link: dict[str, Tensor],
     receivers: Tensor,
 ) -> None:
-    """Update the state of the parameters, the groups and the links, in place."""
     for own in state.values():
         if "form" in own:
             own["form"] = _FORMS[own["form"]]
@@ -30,17 +68,17 @@ def from_format_1(
         members = {f"{index}.{place}": state[group["params"][place]] for place in places}
         if members:
             widths = [own["dual"].size(1) for own in members.values()]
-            tallies[index]["members"] = [places, widths]
+            group_states[index]["members"] = [places, widths]
         for quantity, suffix in (("dual", ""), ("centre", "/centre")):
             parts = {name + suffix: (own, quantity) for name, own in members.items()}
             _join_held(per_link, f"{index}/{quantity}", parts, receivers)
 
 
-def from_format_2(
+def _from_format_2(
     groups: list[Options],
     state: dict[Tensor, State],
-    tallies: dict[int, State],
-    *learned: dict[str, Tensor],
+    group_states: dict[int, State],
+    network: State,
 ) -> None:
     """Make Adam's second moments fit to travel, and drop what is kept about their profile."""
     for index, group in enumerate(groups):
@@ -50,45 +88,10 @@ def from_format_2(
             # One huge gradient in the past stalled only its own agent, and must not spread now.
             most = CUT**2 * sums.where(sums > 0, torch.nan).nanmedian()
             cut = (most / sums).nan_to_num_(1).clamp_max_(1)
-            tallies[index].update({"checked": None, "inherited cut": cut})
-    for kept in learned:
+            group_states[index].update({"checked": None, "inherited cut": cut})
+    for kept in (network["per_agent"], network["per_link"]):
         for key in [key for key in kept if "profile of squares" in key]:
             del kept[key]
-
-
-def unpickled(attributes: dict[str, Any]) -> dict[str, Any]:
-    """The attributes of a whole pickled optimizer, of any format."""
-    attributes = dict(attributes)
-    if "_tallies" in attributes:
-        return _unpickled_format_1(attributes)
-    if attributes.pop("_format", 2) == 2:
-        network = attributes["_groups"].network
-        network.rule.migrate(network.per_agent, 2)
-        parts = attributes["param_groups"], attributes["state"], attributes["_groups"].tallies
-        from_format_2(*parts, network.per_agent, network.per_link)
-        _add_new_options(attributes)
-    return attributes
-
-
-def _unpickled_format_1(attributes: dict[str, Any]) -> dict[str, Any]:
-    network = attributes.pop("_network")
-    network.rule.migrate(network.per_agent, 1)
-    groups = Groups(network)
-    groups.tallies = attributes.pop("_tallies")
-    parts = attributes["param_groups"], attributes["state"], groups.tallies
-    from_format_1(*parts, network.per_link, network.links.receiver)
-    _add_new_options(attributes)
-    betas = options.NEUTRAL["betas"]
-    for group in attributes["param_groups"]:
-        group["betas"] = betas
-    return {**attributes, "_groups": groups, "_lr_given": True, "_betas": betas}
-
-
-def _add_new_options(attributes: dict[str, Any]) -> None:
-    # Schedulers go by whether the defaults have betas.
-    new = {key: value for key, value in options.NEUTRAL.items() if key != "betas"}
-    for group in (attributes["defaults"], *attributes["param_groups"]):
-        group.update({**new, **group})
 
 
 def _join_held(

@@ -5,6 +5,7 @@ import warnings
 from typing import Any
 
 from ..constraints import Ball, Box, checked_constraint
+from ..network import Network
 
 Options = dict[str, Any]
 
@@ -65,6 +66,25 @@ def _check_l1(group: Options) -> None:
         raise ValueError(
             f"l1 shrinks and then projects, which is exact for Ball and Box but not for "
             f"{group['constraint']!r}; leave out one of the two"
+        )
+
+
+def check_network(group: Options, network: Network) -> None:
+    """Raise unless the options suit the weight rule and the form in which rows travel."""
+    if group["l1"] and network.compression is not None:
+        raise ValueError(
+            "l1 shrinks the dual by a sum that must be mixed just as it is, and with bits the dual "
+            "is not; leave out one of the two"
+        )
+    if group["exact"] and network.compression is not None:
+        raise ValueError(
+            "exact=True sums the differences between neighbours' rows, and with bits would sum "
+            "their rounding errors too; leave out one of the two"
+        )
+    if group["exact"] and not network.rule.is_symmetric:
+        raise ValueError(
+            f"exact=True needs weights that are symmetric, which those of {network.rule!r} are "
+            "not; use Trust(), Metropolis() or Fixed with a symmetric matrix"
         )
 
 

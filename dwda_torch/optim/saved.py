@@ -51,7 +51,7 @@ def save(optimizer: Optimizer, groups: Groups, torch_save: Callable[[], State]) 
             "kind": "DWDA",
             "format": FORMAT,
             "shapes": _shapes(optimizer),
-            "tallies": groups.tallies,
+            "tallies": groups.group_states,
             "share": groups.share,
             "network": groups.network.state_dict(),
             "references": (compression := groups.network.compression) and compression.state_dict(),
@@ -93,14 +93,10 @@ def load(
                         centre = own["centres"][index][place] if version > 1 else None
                         entry = entry if centre is None else {**entry, "centre": centre}
                         state[param] = copied(entry, param.device)
-            tallies = copied(own["tallies"])
-            if version == 1:
-                links = network["per_link"], network["links"] // groups.network.links.size
-                migration.from_format_1(optimizer.param_groups, state, tallies, *links)
-            if version == 2:
-                learned = network["per_agent"], network["per_link"]
-                migration.from_format_2(optimizer.param_groups, state, tallies, *learned)
-            ready.update(state=state, network=network, tallies=tallies)
+            group_states = copied(own["tallies"])
+            states = state, group_states, network
+            migration.upgrade(version, optimizer.param_groups, *states, groups.network.links.size)
+            ready.update(state=state, network=network, group_states=group_states)
             if (compression := groups.network.compression) is not None:
                 compression = compression.loaded(copied(own.get("references")))
             ready.update(compression=compression, bytes_sent=int(own.get("bytes_sent", 0)))
@@ -111,7 +107,7 @@ def load(
     def install(_: Any) -> None:
         optimizer.state.update(ready["state"])
         groups.network.restore(ready["network"])
-        groups.tallies, groups.share = ready["tallies"], ready["share"]
+        groups.group_states, groups.share = ready["group_states"], ready["share"]
         groups.network.compression, groups.bytes_sent = ready["compression"], ready["bytes_sent"]
 
     with (

@@ -25,13 +25,13 @@ class Stepper:
     """One group's step in one round. This base class is "constant".
 
     Args:
-        tally: What the group keeps as a whole, such as its peak `lr`.
+        group_state: What the group keeps as a whole, such as its peak `lr`.
     """
 
-    def __init__(self, group: Options, tally: dict[str, Any], flat: Flat) -> None:
-        self.group, self.tally, self.flat = group, tally, flat
+    def __init__(self, group: Options, group_state: dict[str, Any], flat: Flat) -> None:
+        self.group, self.group_state, self.flat = group, group_state, flat
         self.lr = float(group["lr"])
-        peak = tally["peak_lr"] = max(tally["peak_lr"], self.lr)
+        peak = group_state["peak_lr"] = max(group_state["peak_lr"], self.lr)
         # All of a round passes down to a tenth of the peak lr, then less. If time ran on while a
         # scheduler shuts gradients out, 1 / sqrt(t) and the discount would undo the training.
         self.elapsed = min(1.0, 10 * self.lr / peak) if peak > 0 else 0.0
@@ -47,16 +47,16 @@ class Stepper:
         if self.group["momentum"]:
             self.flat.buffer("momentum_buffer")
         # Once y holds what a threshold cancels, that stays, whatever l1 becomes.
-        if self.group["l1"] or "threshold" in self.tally:
+        if self.group["l1"] or "threshold" in self.group_state:
             return self._sum("threshold")
         return {}
 
     def _sum(self, name: Quantity) -> dict[Quantity, Tensor]:
         """A mixed sum [n, 1] that starts at zero."""
-        rows = self.tally.get(name)
+        rows = self.group_state.get(name)
         rows = self.flat.x.new_zeros(self.flat.n, 1) if rows is None else rows
-        self.tally[name] = rows.to(self.flat.x)
-        return {name: self.tally[name]}
+        self.group_state[name] = rows.to(self.flat.x)
+        return {name: self.group_state[name]}
 
     def tick(self, rounds: int) -> Tensor | float:
         """Advance the clock t, a discounted count of rounds, and return it."""
@@ -109,7 +109,7 @@ class AdaGrad(Stepper):
 
     def increment(self, g: Tensor, share: Tensor | None, mixer: Mixer) -> Term:
         fresh = Term(mixer.squares(), share, self.elapsed)
-        G = self.tally["squares"] = mixer.add(mixer.mix("squares", self.discount), fresh)
+        G = self.group_state["squares"] = mixer.add(mixer.mix("squares", self.discount), fresh)
         rows, scale, lr = super().increment(g, share, mixer)
         return Term(rows, times(scale, G.rsqrt().nan_to_num_(0, 0)), lr)
 
@@ -121,12 +121,12 @@ class AdaGrad(Stepper):
         return Term(rows, scale, factor * shrink)
 
     def penalty(self, share: Tensor | None) -> Term:
-        steps = self.tally["squares"].rsqrt().nan_to_num_(0, 0)
+        steps = self.group_state["squares"].rsqrt().nan_to_num_(0, 0)
         return super().penalty(share)._replace(rows=steps)
 
     def forget(self, y: Tensor, c: Tensor | None, x: Tensor) -> None:
         """All that a position has to forget is how far it lies from x: outside X, or shrunk."""
-        X, threshold = self.group["constraint"], self.tally.get("threshold")
+        X, threshold = self.group["constraint"], self.group_state.get("threshold")
         if self.discount == 1:
             return
         if threshold is not None or (X is not None and X.can_overshoot):

@@ -16,7 +16,7 @@ def follow(
     flat: Flat,
     states: list[State],
     group: Options,
-    tally: State,
+    group_state: State,
     unedited: set[Tensor],
     remote: bool,
 ) -> None:
@@ -29,18 +29,20 @@ def follow(
         if state["dual"].shape == values[k].shape
     ]
     # A threshold grows on while a parameter is frozen, so its dual may no longer give its value.
-    sound = {k for k in known if flat.params[k] in unedited and "threshold" not in tally}
+    sound = {k for k in known if flat.params[k] in unedited and "threshold" not in group_state}
     if len(sound) < len(known):
-        iterates = _iterates([states[k] for k in known], group, tally.get("threshold"), flat.x)
+        iterates = _iterates(
+            [states[k] for k in known], group, group_state.get("threshold"), flat.x
+        )
         for k, iterate in zip(known, iterates, strict=True):
             if _close(values[k], iterate, flat.params[k].dtype, states[k]["dual"].dtype):
                 sound.add(k)
     stale = [k for k in range(len(states)) if k not in sound]
     centres = values
-    if stale and (group["constraint"] is not None or "threshold" in tally):
+    if stale and (group["constraint"] is not None or "threshold" in group_state):
         # Under a constraint or one threshold the parameters are one vector, and start again as one.
         stale = list(range(len(states)))
-        tally.pop("threshold", None)
+        group_state.pop("threshold", None)
         if group["constraint"] is not None:
             centres = group["constraint"].mirror(values)
     for k in stale:

@@ -27,9 +27,9 @@ def update(stepper: Stepper, mixer: Mixer, g: Tensor, share: Tensor | None) -> N
     mixer.add_step(y, increment, stepper.inertia)
     if group["weight_decay"]:
         mixer.add(y, stepper.decay(flat.parameters(), share, t))
-    if (threshold := stepper.tally.get("threshold")) is not None:
+    if (threshold := stepper.group_state.get("threshold")) is not None:
         threshold = mixer.mix_exactly("threshold", stepper.dual_discount)
-        stepper.tally["threshold"] = mixer.add(threshold, stepper.penalty(share))
+        stepper.group_state["threshold"] = mixer.add(threshold, stepper.penalty(share))
 
     # x_i = argmin over X of <y_i, x> + threshold_i |x|_1 + psi(x) / alpha(t), psi centred on c_i
     c = mixer.mix_centre()
