@@ -19,12 +19,14 @@ from .step import floor, regular
 from .timing import Work, race, report
 
 MANY: list[tuple[int, ...]] = [(10, 10)] * 200
+#: `Trust` does more in its first 40 rounds.
+WARM_UP = 40
 
 
 def stepping(build: Callable[..., Any], n: int, shapes: list[tuple[int, ...]]) -> Work:
     """Gradients take turns, since one that never changes is nothing like training."""
     params = [torch.zeros(n, *shape, requires_grad=True) for shape in shapes]
-    draws = 2 if n > 10_000 else 32
+    draws = 2 if n * params[0][0].numel() > 100_000 else 32
     gradients = itertools.cycle([[torch.randn_like(p) for p in params] for _ in range(draws)])
     optimizer = build(params)
 
@@ -68,14 +70,17 @@ def main() -> None:
         builds = {"ours": DWDA, "released": imported(folder).DWDA}
         cases: list[tuple[str, int, Any]] = [
             ("50 agents, d = 1", 50, [(1,)]),
+            (f"8 agents, d = {big // 5:,}", 8, [(big // 5,)]),
             ("8 agents, 200 tensors", 8, MANY),
         ]
         for name, n, shapes in cases:
             works = {
                 k: stepping(partial(b, graph=regular(n)), n, shapes) for k, b in builds.items()
             }
+            for work in list(works.values()) * WARM_UP:
+                work()
             t = race(seconds, **works)
-            report(f"release / step, {name}", t["released"] / t["ours"])
+            report(f"step / release's, {name}", t["ours"] / t["released"], most=1.25)
 
 
 if __name__ == "__main__":
