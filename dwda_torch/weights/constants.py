@@ -14,6 +14,8 @@ WILD = 30.0
 UNUSUAL = 2.0
 #: The mean cosine, between the changes of gradient and parameters, below which an agent climbs.
 CLIMB = -0.36
+#: The most that a round adds to the logarithm of a slow ascent.
+GROWTH = 0.015
 #: Up to this many parameters a model is taken to be a measurement, in which an offset is a fault.
 SMALL = 100
 #: No honest agent is taken to reach this multiple of the typical bias, or of the first gradients.

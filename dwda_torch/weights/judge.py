@@ -11,13 +11,19 @@ from torch import Tensor
 from . import constants
 from .record import Record
 
+# The growth at which a slow ascent fails, at first and once known, and to which it is then set.
+_PLAIN, _AGAIN, _CAUGHT = 1.0, 0.2, 1.5
+# The part of the gradients' size that their mean reaches if they hold one direction.
+_AIMED = 0.8
+
 
 class Standard(NamedTuple):
     """What each agent is measured by."""
 
-    #: The typical agent's size and bias.
+    #: The typical agent's size, bias and curvature.
     size: Tensor
     bias: Tensor
+    curvature: Tensor
     #: The peak of that size. As a model fits, easy agents' gradients vanish before the others'.
     peak: Tensor
     #: The trusted neighbours' size, if that is larger. It shows a common jump before the medians.
@@ -53,13 +59,34 @@ def bending(own: Record, by: Standard) -> Tensor:
     return own.curvature < -_slight(by)
 
 
+def saddle(by: Standard) -> Tensor:
+    """The typical agent's loss bends too, so that ascent is no evidence."""
+    return by.curvature < -_slight(by)
+
+
 def ascent(own: Record, by: Standard, before: Tensor) -> Tensor:
-    """It plainly does so, and is large.
+    """The gradient plainly changes against the parameters, and is large.
 
     A muted agent's curvature still shows, so one that failed `before` stays out until that turns.
     """
     climbs = own.growing < constants.CLIMB - _chance_cosine(by)
     return (climbs & (own.size > constants.UNUSUAL * by.size)) | (before & (own.curvature < 0))
+
+
+def slow_ascent(own: Record, by: Standard, known: Tensor, heard: Tensor, growth: Tensor) -> Tensor:
+    """The gradients lead the others', hold their direction, and keep growing though they are heard.
+
+    Adam's short steps show no curvature. `growth`, a logarithm, has a top speed, so that a jump to
+    new data adds little. It drains at that speed otherwise, which lets a muted agent in again.
+    """
+    leads = (own.size > constants.UNUSUAL * by.size) & (own.steady > _AIMED * own.size)
+    most = constants.GROWTH * own.rounds
+    growth.add_(own.rise.minimum(most).where(leads & heard, -most)).relu_()
+    # The first time it must have outgrown the peak too, or the others may just be forgetting it.
+    first = (growth > _PLAIN) & (own.size > constants.UNUSUAL * by.peak)
+    fails = first | (known & (growth > _AGAIN))
+    growth.masked_fill_(fails & heard, _CAUGHT)
+    return fails
 
 
 def hard(own: Record, by: Standard, known: Tensor) -> Tensor:

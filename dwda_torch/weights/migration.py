@@ -25,7 +25,8 @@ def _from_format_2(old: dict[str, Tensor]) -> dict[str, Tensor]:
     """Its sizes are logarithms of squared norms, and its records are not cut."""
     trust, known, peak = old["trust"], old["known"], old["peak"].exp()
     mean, noise = old["typical"].unbind(1)
-    medians = torch.stack([known, mean.logaddexp(noise) / 2, (mean - noise) / 2], dim=1)
+    size, bias = mean.logaddexp(noise) / 2, (mean - noise) / 2
+    medians = torch.stack([known, size, bias, torch.zeros_like(known)], dim=1)
     kept = (constants.WILD**2 * peak / old["power"]).nan_to_num_(1).clamp_max_(1)
     means = {
         name: record.fold(rows) * kept.sqrt().unsqueeze(1)

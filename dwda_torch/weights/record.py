@@ -48,6 +48,8 @@ class Record(NamedTuple):
     curvature: Tensor
     #: The same, with zeros for the reviews in which the gradient's change was fading.
     growing: Tensor
+    #: The logarithm of the factor by which the size has grown since the last review.
+    rise: Tensor
 
 
 def is_review(number: int) -> bool:
@@ -118,8 +120,10 @@ def review(round: Round, newest: Gradients) -> Record:
     spread.clamp_min_(state("peak") * torch.finfo(round.dtype).eps)
     bias = (pull / spread).nan_to_num_(0, 0).sqrt_()
     size = state("power").sqrt()
+    rise = (size / state("size")).log_().nan_to_num_(0, 0, 0)
+    state("size").copy_(size)
     return Record(
-        rounds, age, slow_rate, mean, variance.sqrt_(), bias, size, steady, curvature, growing
+        rounds, age, slow_rate, mean, variance.sqrt_(), bias, size, steady, curvature, growing, rise
     )
 
 

@@ -31,12 +31,15 @@ def review(
     lately, climbing = state("lately", len(TESTS)), state("climbing")
     known = dict(zip(TESTS, (lately > _KNOWN).unbind(1), strict=True))
     bending, offset = judge.bending(own, by), judge.offset(own, by)
-    climbing.copy_(judge.ascent(own, by, climbing > 0) | (bending & known["ascent"]))
+    convex = ~judge.saddle(by)
+    climbing.copy_(convex & (judge.ascent(own, by, climbing > 0) | (bending & known["ascent"])))
+    heard = state("failed") == 0
+    slow = judge.slow_ascent(own, by, known["ascent"], heard & convex, state("growth"))
     results = [
         state("wild rounds") / record.batch_size(round.number),
         judge.scale(own, by, known["wild"] | known["scale"] | known["noise"]),
         judge.noise(own, by, known["noise"]),
-        climbing,
+        climbing.maximum(slow),
         offset > constants.LIMIT,
         bending & (known["bending"] | (own.size > by.size)),
         judge.hard(own, by, known["hard"]),
@@ -71,11 +74,12 @@ def _width(round: Round) -> int:
 
 def _standard(round: Round, own: record.Record, nearby: Tensor, degrees: Tensor) -> judge.Standard:
     say, uneven = round.cached("evenness", lambda: _evenness(round, degrees))
-    size, bias = typical.vote(round, own.size, own.bias, say * own.rounds.sign()).unbind(1)
+    size, bias, curvature = typical.vote(round, own, say * own.rounds.sign())
     # The peak leaves out the start, when the medians are still rough.
     peak = round.agent_state("peak").mul_(own.age > 1 / constants.RATE).clamp_min_(size.square())
     columns = min(_width(round), constants.COLUMNS)
-    return judge.Standard(size, bias, peak.sqrt(), nearby.maximum(peak).sqrt_(), uneven, columns)
+    nearby = nearby.maximum(peak).sqrt_()
+    return judge.Standard(size, bias, curvature, peak.sqrt(), nearby, uneven, columns)
 
 
 def _evenness(round: Round, degrees: Tensor) -> Tensor:

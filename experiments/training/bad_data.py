@@ -28,19 +28,21 @@ OPTIMIZERS: dict[str, dict[str, Any]] = {
     "adam": {"schedule": "adam", "lr": 0.003},
 }
 SCALED = {"sign": -1, "times 30": 30}
+#: The spread of pure noise in each entry; about 25 times that of a first gradient.
+NOISE = 0.3
 FAULTY_SPLITS = ("even", "Dirichlet(0.5)")
 HONEST_SPLITS = (*FAULTY_SPLITS, "Dirichlet(0.1)", "sorted", "rare class", "small batches")
 #: Each rule, and the faults that it meets.
 RULES = {
     "Metropolis": (Metropolis(), ["without"]),
-    "Trust": (Trust(), ["times 30", "sign", "labels"]),
+    "Trust": (Trust(), ["times 30", "noise", "sign", "labels"]),
     "strict": (Trust(strict=True), ["sign", "labels"]),
 }
 
 
 class Run(NamedTuple):
     split: str
-    #: "none", "sign", "times 30", "labels" or "without".
+    #: "none", "sign", "times 30", "noise", "labels" or "without".
     fault: str
     seed: int
 
@@ -90,6 +92,7 @@ def train(
     targets, weights = labels[pool], torch.full((len(shards), BATCH), 1 / BATCH)
     agents, edges = Agents(model(0), len(shards)), []
     rows: list[slice] = []
+    noisy: list[int] = []
     for run, (own, _) in zip(runs, dealt, strict=True):
         start = rows[-1].stop if rows else 0
         rows.append(slice(start, start + len(own)))
@@ -99,6 +102,8 @@ def train(
         two = torch.tensor(TWO) + start
         if run.fault in SCALED:
             weights[two] *= SCALED[run.fault]
+        elif run.fault == "noise":
+            noisy += two.tolist()
         elif run.fault == "labels":
             targets[two] = 9 - targets[two]
         elif run.split == "small batches":
@@ -114,6 +119,9 @@ def train(
             losses = cross_entropy(logits.mT, targets.gather(1, picks), reduction="none")
             optimizer.zero_grad()
             (losses * weights).sum().backward()
+            for param in agents.parameters():
+                assert param.grad is not None
+                param.grad[noisy] = NOISE * torch.randn_like(param[noisy])
             optimizer.step()
             share += optimizer.share
         for place, (network, (_, held)) in enumerate(zip(rows, dealt, strict=True)):

@@ -8,7 +8,7 @@ import torch
 
 from dwda_torch import DWDA, Metropolis, Trust, graphs
 from dwda_torch.weights import TrustWarning, constants, record
-from experiments.training import bad_data
+from experiments.training import bad_data, healthy
 from tests.helpers import descend, leaf
 
 pytestmark = pytest.mark.filterwarnings("ignore:The graph is not strongly connected")
@@ -35,6 +35,15 @@ def test_bad_data_is_shut_out_and_unusual_data_is_not():
     assert share[3:].min() == 1
 
 
+def test_a_flipped_sign_under_adam_is_shut_out():
+    """Its gradients are too flat for curvature to show. Left in, it ends near 40."""
+    runs = [bad_data.Run("even", "sign", 0)]
+    with pytest.warns(TrustWarning):
+        accuracy, share = bad_data.train(runs, Trust(), 800, bad_data.OPTIMIZERS["adam"])
+    assert accuracy[0, -1] > 90
+    assert (share[0] < 1).nonzero()[0].tolist() == bad_data.TWO
+
+
 def test_only_the_strict_judge_shuts_out_wrong_labels():
     runs, settings = [bad_data.Run("Dirichlet(0.5)", "labels", 0)], bad_data.OPTIMIZERS["constant"]
     with pytest.warns(TrustWarning, match=r'in doubt of agents? [05].*"hard".*strict=True'):
@@ -42,6 +51,12 @@ def test_only_the_strict_judge_shuts_out_wrong_labels():
     accuracy, share = bad_data.train(runs, Trust(strict=True), 800, settings)
     assert accuracy[:, -3:].mean() > 93
     assert share[0, bad_data.TWO].max() < 0.6
+
+
+@pytest.mark.parametrize("schedule", ["momentum", "adam"])
+def test_skewed_data_keep_every_share_on_any_graph(schedule):
+    runs = healthy.train(healthy.TASKS["Huber regression"], healthy.SCHEDULES[schedule], 1, 200)
+    assert len(runs) == 12 and all(shares.min() == 1 for shares in runs.values())
 
 
 def test_differing_optima_end_with_a_full_share_so_that_exact_stays_exact():
@@ -96,6 +111,16 @@ def test_new_data_are_no_ascent(lr):
 
     share = run(graphs.cycle(10), gradient, (10, 150), 400, schedule="constant", lr=lr)[2]
     assert share.min() == 1
+
+
+def test_the_agent_that_leads_the_way_off_a_saddle_does_not_climb():
+    pull = torch.tensor([4.0] + [1.0] * 7).unsqueeze(1)
+
+    def gradient(x, t, noise):
+        return pull * (x**3 - x - 1e-4) + 1e-5 * noise
+
+    x, _, share = run(graphs.cycle(8), gradient, (8, 150), 300, schedule="constant", lr=0.03)
+    assert share.min() == 1 and (x - 1).abs().max() < 0.01
 
 
 def test_a_smaller_batch_keeps_its_share():

@@ -16,8 +16,9 @@ PERIOD = 4 + (1 + sqrt(5)) / 2
 
 def new_agent():
     zeros = dict.fromkeys(["p", "P", "m", "steady", "peak", "allowance"], 0)
-    zeros |= dict.fromkeys(["curvature", "growing", "changed"], 0)
+    zeros |= dict.fromkeys(["curvature", "growing", "changed", "growth", "s"], 0)
     start = {"trust": 1, "trial": 1, "suspicion": 1, "tolerance": 8, "failed": False}
+    start |= {"caught": False}
     lists = {"batch": [], "wild": [], "lately": defaultdict(float)}
     return SimpleNamespace(**zeros, **start, **lists, copy=None, g=None, x=None, climbing=False)
 
@@ -43,25 +44,31 @@ def review(a, g, x, t, N, strict):
     a.steady += max(0.05 * k, min(1, k * r)) * (b @ a.m / mu - a.steady)
     curvature(a, g, x, t, k)
     beta = mu / sqrt(sigma**2 + r * mu**2)
-    a.vote = np.log([s, beta])
+    a.vote = np.array([log(s), log(beta), a.curvature])
     a.copy = a.vote if a.copy is None else a.copy
-    Z, B = np.exp(a.copy)
+    (Z, B), saddle = np.exp(a.copy[:2]), a.copy[2] < -0.06 - 0.6 / sqrt(d)
     a.peak = max(a.peak, Z) if t >= 20 else Z
     E, known = max(a.peak, N / 2), {test for test, part in a.lately.items() if part > 0.05}
 
     clear = beta > 1.5 * (1 + d**-0.5) * sqrt(r) and a.steady > mu / 2
     offset = max(1, beta / B / max(1, sigma / Z) / a.u) if clear else 1
     bending = a.curvature < -0.06 - 0.6 / sqrt(d)
-    a.climbing = (
+    a.climbing = not saddle and (
         (a.growing < -0.36 - 0.6 / sqrt(d) and s > 2 * Z)
         or (a.climbing and a.curvature < 0)
         or (bending and "ascent" in known)
     )
+    heard, rise, a.s = not (a.failed or saddle), log(s / a.s) if a.s else 0, s
+    leads = heard and s > 2 * Z and a.steady > 0.8 * s
+    a.growth = max(0, a.growth + (min(rise, 0.015 * k) if leads else -0.015 * k))
+    slow = (a.growth > 1 and s > 2 * a.peak) or (a.growth > 0.2 and "ascent" in known)
+    if slow and heard:
+        a.growth, a.caught = 1.5, True
     noise = s**2 - 10 * a.steady**2 > (5 * E * a.u) ** 2 and a.curvature < 0.06 + 0.6 / sqrt(d)
     tests = {
         "scale": s > 15 * a.u * (Z if known & {"wild", "scale", "noise"} else E),
         "noise": s > 5 * E * a.u if "noise" in known else noise,
-        "ascent": a.climbing,
+        "ascent": a.climbing or slow,
         "offset": offset > 8,
         "bending": bending and (s > Z or "bending" in known),
         "hard": s > 2 * Z and ("hard" in known or s > max(a.peak, N)),
@@ -117,6 +124,7 @@ def test_it_equals_a_plain_transcription(width, strict, climbs):
         g[2] += 1e3 * (100 <= t < 130)
         g[3] -= 14 * point[3] * (t < 200)
         g[4] *= 2.6
+        g[5] += climbs * 1.02 ** min(t, 190) / 4 * (t < 230)
         x.grad = torch.from_numpy(g)
         opt.step()
         one_round(agents, near, g, point, t, strict)
@@ -126,4 +134,5 @@ def test_it_equals_a_plain_transcription(width, strict, climbs):
         failed |= {test for a in agents for test, part in a.lately.items() if part > 0}
     # In a small model, or under strict, another test stops the climb first.
     assert ("ascent" in failed) == climbs
+    assert agents[5].caught == climbs
     assert failed >= {"wild", "scale", "noise", "offset", "bending", "hard"}
