@@ -15,9 +15,9 @@ _SLACK = 0.005
 class AngleWatch:
     """Warns, once, when two or more columns look like angles.
 
-    Such a column stays within one turn, from zero or around zero. It passes north in steps of
-    nearly a full turn, and those outnumber the steps of two thirds of a turn. In any other
-    quantity, the longer step is the rarer one.
+    Such a column spans nearly one turn, from zero or around zero. While the sensors lie on both
+    sides of north, its distance from their median jumps by nearly a full turn. Those jumps
+    outnumber the ones of two thirds of a turn, where in any other quantity the longer is the rarer.
     """
 
     def __init__(self, names: list[str]) -> None:
@@ -34,9 +34,14 @@ class AngleWatch:
         low, high = self._low / _TURNS, self._high / _TURNS
         from_zero = (low >= 0) & (high <= 1 + _SLACK)
         on_circle = from_zero | (np.maximum(-low, high) <= 0.5 + _SLACK)
+        # Exactly zero is more often something that was switched off.
+        own = np.where(on_circle.any(0) & (values != 0), values, np.nan)
+        middle = (~np.isnan(own)).sum(1, keepdims=True) // 2
+        distances = own - np.take_along_axis(np.sort(own), middle, 1)
         for column in np.flatnonzero(on_circle.any(0)).tolist():
-            self._count_steps(column, values[:, column])
-        full, long = self._full_steps * on_circle, self._long_steps * on_circle
+            self._count_steps(column, distances[:, column])
+        around = on_circle & (high - low > 0.8)
+        full, long = self._full_steps * around, self._long_steps * around
         # Over all columns, the excess must be twice what chance would give.
         beyond_chance = (full - long).sum(1) > 2 * np.sqrt((full + long).sum(1))
         angular = (full > long)[beyond_chance].any(0)
@@ -52,8 +57,7 @@ class AngleWatch:
     def _count_steps(self, column: int, values: np.ndarray) -> None:
         own = np.append(self._last[column], values[~np.isnan(values)])
         self._last[column] = own[-1]
-        # A step from or to exactly zero is more often something that was switched on or off.
-        turns = np.abs(np.diff(own))[(own[1:] != 0) & (own[:-1] != 0)] / _TURNS
+        turns = np.abs(np.diff(own)) / _TURNS
         # Two bands of equal width.
         self._full_steps[:, column] += (turns > 0.8).sum(1)
         self._long_steps[:, column] += ((turns > 0.6) & (turns <= 0.8)).sum(1)

@@ -23,6 +23,13 @@ def test_directions_get_one_warning_that_names_them(turn, low, chunk):
     assert len(caught) == 1 and "speed" not in str(caught[0].message)
 
 
+def test_a_wind_that_turns_far_from_row_to_row_gets_it_too():
+    own = np.random.default_rng(2)
+    degrees = own.normal(0, 60, (500, 1)).cumsum(0) + own.normal(0, 10, (500, 8))
+    with pytest.warns(UserWarning, match="look like angles"):
+        AngleWatch([*"abcdefgh"]).add(degrees % 360)
+
+
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("top", [1, 3.1, 6.28, 100, 180, 360, 1000])
 def test_other_quantities_get_none(top):
