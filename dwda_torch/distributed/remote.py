@@ -13,15 +13,16 @@ from ..checkpoint import FORMAT
 from ..graphs.convert import as_edge_index, checked_edges
 from ..graphs.links import Links
 from ..graphs.switching import Schedule
-from ..network import Block, Network
+from ..network import Block, Blocks, Network
 from ..network.compression import Cargo, Compression
 from ..weights import Round, WeightRule
 from .gauge import Gauge
 from .pitfalls import Pitfalls
 from .rounds.cache import IndexCache
-from .rounds.compressed import PacketExchange
+from .rounds.compressed import PacketExchange, PacketWriter
+from .rounds.early import Early
 from .rounds.exchange import Exchange
-from .rounds.messages import Blocks
+from .rounds.packer import Packer
 from .rounds.partition import Partition, Route
 from .rounds.rows import ReceivedBlocks
 from .rounds.synchronizer import Synchronizer
@@ -52,15 +53,14 @@ class RemoteNetwork(Network):
         super().__init__(links, rule, dtype, schedule)
         self.stacked, self.first = partition.total > world.size, partition.agents.start
         self.synchronizer = Synchronizer(patience, rule.screens)
-        self._exchange = Exchange(partition, self.synchronizer, rule, patience)
+        self._exchange, self._early = self._new_exchange(), Early(self.synchronizer.neighbours)
         self._own: Blocks = {}
         self.gauge = Gauge(self.synchronizer)
         self._pitfalls = Pitfalls(self.synchronizer, world.rank, self.stacked)
 
     def compress(self, bits: int) -> None:
         super().compress(bits)
-        place = self._partition, self.synchronizer, self.rule, self._patience
-        self._exchange = PacketExchange(*place)
+        self._exchange = self._new_exchange()
 
     def agree(self, settings: dict[str, Any]) -> None:
         if self._world.size == 1:
@@ -92,7 +92,8 @@ class RemoteNetwork(Network):
         return (self._home_route if round is None else self._planned).whole, None
 
     def follow_up(self, round: Round, rows: Tensor) -> Tensor:
-        return self._exchange.follow_up(rows)
+        assert isinstance(round.received, ReceivedBlocks)
+        return self._exchange.follow_up(round.received.messages, rows)
 
     def mix(
         self, round: Round, name: Block, discount: float = 1.0, recycle: bool = False
@@ -109,15 +110,15 @@ class RemoteNetwork(Network):
         return self.product(rows, matrix, out)
 
     def post(self, blocks: Callable[[], Blocks]) -> None:
-        self._own = {}
-        if isinstance(self._exchange, PacketExchange):
-            cargo, compression = blocks(), self.compression
-            assert isinstance(cargo, Cargo) and compression is not None
-            self._exchange.send_packets_early(self._scheduled(), cargo, compression, self.rounds)
-        elif self._lagging and self._patience.max_wait is not None:
-            self._exchange.send_latest(self._planned, self._announcement, blocks())
-        else:
-            self._exchange.send_early(self._scheduled, blocks)
+        self._own, exchange, in_step = {}, self._exchange, self._patience.max_wait is None
+        if self._lagging and not in_step and self.compression is None:
+            exchange.send_latest(Packer(blocks()))
+            return
+        route = self._early.foresee(self._scheduled()) if exchange.has_bulks else None
+        if route and not exchange.rejoining:
+            # Lent memory must be waited for, which only neighbours that keep in step deserve.
+            packer = self._packer(blocks(), lend=in_step and not self.rule.screens)
+            self._early.send(exchange.listeners(route, self.synchronizer.present(())), packer)
 
     def matrix(self) -> Tensor:
         """Rows are this rank's agents; columns are all agents, numbered as in the graph."""
@@ -145,12 +146,24 @@ class RemoteNetwork(Network):
     def restore(self, saved: dict[str, Any]) -> None:
         super().restore(saved)
         self.synchronizer.reset(self.rounds)
-        self._exchange.reset(saved["pairing"])
+        self._exchange = self._new_exchange()
+        self._early.packer = None
+        self._exchange.pairing.histories.update(saved["pairing"])
 
     def __reduce__(self) -> NoReturn:
         raise TypeError(
             "An optimizer or estimator on Peers cannot be pickled or copied; save its state_dict()"
         )
+
+    def _new_exchange(self) -> Exchange:
+        kind = Exchange if self.compression is None else PacketExchange
+        return kind(self._partition, self.synchronizer, self.rule, self._patience)
+
+    def _packer(self, blocks: Blocks, lend: bool = False) -> Packer:
+        if self.compression is None or not isinstance(blocks, Cargo):
+            return Packer(blocks, lend)
+        rejoining = self._exchange.rejoining
+        return PacketWriter(blocks, self.compression, self._partition, self.rounds, rejoining)
 
     def _route(self, edge_index: Any) -> tuple[Links, Tensor | None]:
         if self.synchronizer.closed:
@@ -182,27 +195,22 @@ class RemoteNetwork(Network):
         return route, *self.links.locate(route.incoming.to(self.links.keys.device))
 
     def _expect(self, round: Round) -> None:
+        self._early.observe(self._planned)
         self._exchange.begin(round, self._planned, self._sending(round))
 
     def _deliver(
         self, round: Round, announcement: Tensor, blocks: Blocks
     ) -> tuple[Tensor, Mapping[Block, Tensor]]:
-        self._own, self._announcement = blocks, announcement
-        delivered = self._exchange.deliver(round, announcement, blocks)
-        self._count_missed(round)
+        self._own, packer = blocks, self._early.take(blocks) or self._packer(blocks)
+        delivered = self._exchange.deliver(round, announcement, packer)
+        self.rounds = self.synchronizer.round - 1
+        self._lagging = self.rounds > round.number
         return delivered
 
     def _deliver_packets(
         self, round: Round, announcement: Tensor, cargo: Cargo, compression: Compression
     ) -> Tensor:
-        assert isinstance(self._exchange, PacketExchange)
-        heard = self._exchange.deliver_packets(round, announcement, cargo, compression)
-        self._count_missed(round)
-        return heard
-
-    def _count_missed(self, round: Round) -> None:
-        self.rounds = self.synchronizer.round - 1
-        self._lagging = self.rounds > round.number
+        return self._deliver(round, announcement, cargo)[0]
 
 
 def described(route: Route) -> str:

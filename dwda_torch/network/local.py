@@ -281,7 +281,7 @@ class Network:
         self, round: Round, announcement: Tensor, cargo: Cargo, compression: Compression
     ) -> Tensor:
         """Let the links' ends write and read, and return the announcement."""
-        compression.write(round, cargo, round.number)
+        compression.write(round, cargo, {})
         compression.read(round, cargo, {})
         return announcement
 

@@ -9,8 +9,9 @@ def encoded(row, bits):
     return encode(lambda columns: row[columns].clone(), len(row), bits)
 
 
-def through(row, bits):
-    return decode([(*encoded(row, bits), 1)], bits, row)
+def through(row, bits, dtype=None):
+    spacing, packed = encoded(row, bits)
+    return decode(spacing.to(dtype or row.dtype), packed, bits, len(row), None)
 
 
 @pytest.mark.parametrize("width", [1, 3, 64, 65, 70_000])
@@ -30,7 +31,5 @@ def test_the_size_the_units_and_the_precision(bits):
     row = torch.randn(6400, generator=torch.Generator().manual_seed(0))
     assert sum(part.nbytes for part in encoded(row, bits)) * 8 / 6400 == bits + 0.25
     assert torch.equal(through(row * 2.0**-40, bits), through(row, bits) * 2.0**-40)
-    assert torch.equal(
-        decode([(*encoded(row, bits), 1)], bits, row.double()), through(row, bits).double()
-    )
+    assert torch.equal(through(row, bits, torch.float64), through(row, bits).double())
     assert not through(torch.zeros(70), bits).any()

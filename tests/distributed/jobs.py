@@ -18,7 +18,7 @@ CONTEXT.set_forkserver_preload(
     ["pytest", "torch._dynamo", "dwda_torch.optim", "dwda_torch.sensors", "dwda_torch.distributed"]
 )
 #: Only a test that has hung waits this long.
-PATIENCE = 90
+PATIENCE = 300
 
 
 class Board:

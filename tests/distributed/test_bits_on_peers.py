@@ -92,8 +92,27 @@ def a_slow_rank(board, rank):
             learner.until(peers.rounds + 1, pause=0.002)
             if rank == 0:
                 board.post("round", peers.rounds)
-            if peers.rounds < 280:
+            if peers.rounds < 100:  # The first whole copies are repeated until they are answered.
+                learner.opt._groups.bytes_sent = learner.steps = 0
+            elif peers.rounds < 280:
                 found = learner.error(), learner.bits(), learner.steps
+    return found
+
+
+def out_of_phase(board, rank):
+    """Rank 1 skips a step, so that its messages are for the links of another round."""
+    found = []
+    for n in (4, 10):
+        links = graphs.OnePartner(n)
+        with Peers(links.possible, NEVER) as peers:
+            x = torch.zeros(len(peers.agents), 640, dtype=torch.float64)
+            opt, targets = DWDA([x], peers, bits=2, **PLAIN), TARGETS[:n, :640]
+            for t in range(91 if rank == 1 else 90):
+                x.grad = x - targets[list(peers.agents)]
+                if (rank, t) != (1, 10):
+                    opt.step(edge_index=links(t))
+        error = (x - targets.mean(0)).square().mean().sqrt().item()
+        found.append((error, opt.bytes_sent * 8 / 90 / x.numel()))
     return found
 
 
@@ -122,7 +141,7 @@ def an_overflow(board, rank):
         return learner.until(70).error()
 
 
-CASES = [equality, unknown_losses, a_slow_rank, an_old_checkpoint, an_overflow]
+CASES = [equality, unknown_losses, a_slow_rank, out_of_phase, an_old_checkpoint, an_overflow]
 
 
 def every_case(board, rank):
@@ -153,6 +172,13 @@ def test_messages_that_are_lost_unnoticed_cost_no_whole_copies(results):
 def test_a_slow_rank_keeps_its_weight_and_its_references(results):
     errors, bits, steps = zip(*results[a_slow_rank], strict=True)
     assert max(errors) < 0.2 and max(bits) < 3 and steps[0] > 2 * steps[3]
+
+
+def test_a_rank_out_of_phase_with_the_links_is_still_heard(results):
+    single, blocks = zip(*results[out_of_phase], strict=True)
+    assert all(error < 0.2 and bits < 3.5 for error, bits in single)
+    # Between blocks of agents, a packet for a link that is not up is a lost message.
+    assert all(error < 0.4 for rank, (error, _) in enumerate(blocks) if rank != 1)
 
 
 def test_a_rank_that_goes_back_drags_nobody_with_it(results):

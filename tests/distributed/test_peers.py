@@ -20,6 +20,7 @@ from dwda_torch.distributed import Peers
 from dwda_torch.distributed.rounds import messages
 from dwda_torch.distributed.rounds.partition import Partition
 from dwda_torch.distributed.transport import rendezvous
+from dwda_torch.distributed.transport.frames import Frame, FrameKind
 from tests.distributed.jobs import Job
 
 PATH = graphs.path(4)
@@ -183,7 +184,8 @@ def test_a_message_returns_the_rows_it_was_given(widths, chosen):
         messages.bulky(len(rows), blocks),
     )
     bulk = messages.pack_bulk(rows, large) if large else None
-    m = messages.unpack(1, 2, body, bulk, note, blocks)
+    frame = Frame(FrameKind.ROUND, 2, body=body, bulk=bulk)
+    m = messages.unpack(1, frame, note, blocks)
     assert (m.head, m.agents.tolist(), m.links.tolist()) == (
         head,
         (rows + 10).tolist(),
@@ -191,7 +193,7 @@ def test_a_message_returns_the_rows_it_was_given(widths, chosen):
     )
     expected = note[rows], {k: b[rows] for k, b in blocks.items()}
     torch.testing.assert_close((m.announcement, m.blocks), expected, rtol=0, atol=0)
-    assert not messages.unpack(1, 2, body, bulk, note, {**blocks, "other": torch.ones(5, 1)}).blocks
+    assert not messages.unpack(1, frame, note, {**blocks, "other": torch.ones(5, 1)}).blocks
 
 
 def test_the_example_runs_under_torchrun(tmp_path):

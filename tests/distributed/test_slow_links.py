@@ -57,11 +57,17 @@ def faster_than_the_link(board, rank, entries):
     """How many rounds old are the rows that rank 0 mixes, and how many bytes does it count?"""
     with Peers(PAIR, max_wait=0) as peers:
         before, (_, opt) = hosts.bytes_on_the_wire(), averaging(peers, entries)
-        used = set()
+        used, receiver = set(), opt._network._exchange._receiver
+
+        def read(*args, read=receiver.read):
+            usable, others = read(*args)
+            used.update(message.round for message in usable if rank == 0)
+            return usable, others
+
+        receiver.read = read
         while len(used) < 8 and not board.get(f"enough{entries}"):
             time.sleep(0.005)
             opt.step()
-            used |= {round for _, round, _ in opt._network._exchange._used if rank == 0}
         board.post(f"enough{entries}")
         return sorted(used), peers.bytes_sent, hosts.bytes_on_the_wire() - before
 

@@ -1,54 +1,59 @@
 """One rank's part of a round: its rows go out, and the neighbours' come to lie beside them."""
 
 import math
-from collections.abc import Callable, Mapping
+import threading
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
 
-from ...network import Block, running_sums
+from ...network import Block, Blocks, running_sums
+from ...network.compression import Cargo
 from ...weights import Round, WeightRule
 from ..transport.frames import SLACK, Payload
 from ..transport.world import Patience
 from .cache import IndexCache
 from .delivery import Delivery
-from .early import Early
 from .mass import gather_shares
-from .messages import Blocks, Head, RankMessage, layout, most_bytes, pack_body, pack_follow_up
+from .messages import Head, RankMessage, layout, most_bytes, pack_body, pack_follow_up
+from .packer import Packer
 from .pairing import Pairing
 from .partition import Outgoing, Partition, Route
-from .receiver import Receiver, sound_rows
+from .receiver import Receiver
 from .rejoin import Rejoin
 from .rows import ReceivedBlocks, locate, senders
 from .synchronizer import Synchronizer
 
 
 class Exchange:
-    """A round is `begin`, `deliver`, and perhaps `follow_up`; rows may then leave ahead of time."""
+    """A round is `begin`, `deliver`, and perhaps `follow_up`. Loading a state makes a new one."""
 
     #: How long a rank that has missed many rounds waits for rows to take up.
     REJOIN_ROUNDS = SLACK
+    SPEAKS_WHILE_REJOINING = False
 
     def __init__(
         self, partition: Partition, synchronizer: Synchronizer, rule: WeightRule, patience: Patience
     ) -> None:
-        self._partition, self._synchronizer, self._rule = partition, synchronizer, rule
-        self._patient = reuse = patience.max_wait is not None
-        self._receiver = Receiver(partition, rule, reuse)
+        self._partition, self._synchronizer = partition, synchronizer
+        self._rule, self._patience = rule, patience
+        self._receiver = Receiver(partition, rule, reuse=patience.max_wait is not None)
         self._rejoin = Rejoin(partition, rule.screens, self.REJOIN_ROUNDS)
-        # Lent memory must be waited for, which only neighbours that keep in step deserve.
-        self._early = Early(synchronizer.neighbours, lend=not (reuse or rule.screens))
-        self._timeout = patience.timeout
         self._sources: IndexCache[tuple[Tensor, Tensor]] = IndexCache()
-        self.reset({})
+        self._loans: dict[int, threading.Event] = {}
+        self.pairing = Pairing()
+        #: Whether any message has had a bulk, which is all that can leave early.
+        self.has_bulks = False
 
-    def reset(self, histories: dict[int, int]) -> None:
-        """Drop all that belongs to the rounds so far."""
-        self.pairing = Pairing(histories)
-        self._receiver.forget()
-        self._rejoin.pending = 0
-        #: Each rank's last follow-up, and its round.
-        self._follow_ups: dict[int, tuple[int, bytearray]] = {}
+    @property
+    def rejoining(self) -> bool:
+        return self._rejoin.pending > 0
+
+    def listeners(self, route: Route, present: set[int]) -> dict[int, Outgoing]:
+        """What goes to each rank that is sent a message."""
+        if self.rejoining and not self.SPEAKS_WHILE_REJOINING:
+            return {}
+        return {rank: out for rank, out in route.outgoing.items() if rank in present}
 
     def begin(self, round: Round, route: Route, sending: Tensor | None) -> None:
         """Take down the links of the ranks that are down, and count those that are left.
@@ -56,115 +61,91 @@ class Exchange:
         Args:
             sending: The links that a blind sender sends on; None for all.
         """
-        self._early.observe(route)
         present = self._synchronizer.present(route.ranks)
         if gone := route.sources - present:
             round.keep_links(~self._partition.links_from(round.links, gone))
-        self._heard, self._sending = route.sources & present, sending
+        self._route, self._heard, self._sending = route, route.sources & present, sending
         self._down = self._synchronizer.neighbours.keys() - present
-        self._outgoing = self._listeners(route, present)
+        self._outgoing = self.listeners(route, present)
         sent = route.out_degree
         for rank in route.outgoing.keys() - self._outgoing.keys():
             sent = sent - route.outgoing[rank].degree
         round.fix_degrees(sent.to(round.source.device, round.dtype))
 
     def deliver(
-        self, round: Round, announcement: Tensor, blocks: Blocks
+        self, round: Round, announcement: Tensor, packer: Packer
     ) -> tuple[Tensor, Mapping[Block, Tensor]]:
         """Return both with the neighbours' rows added, and set `round.source` and `up`."""
+        blocks, payloads = packer.blocks, self._payloads(announcement, packer)
+        delivery, usable, others = self._trade(payloads, announcement, blocks)
+        self._replace_rows(round, delivery, packer.sound, blocks, usable)
+        self._link(round, delivery, usable)
+        self._announcement, self._sent_in = announcement, delivery.sent_in
+        self._loans = packer.loans
+        self._all_alive = self._synchronizer.neighbours.keys() <= delivery.answered | self._down
+        heard = torch.cat([announcement, *(message.announcement for message in usable)])
+        rows = ReceivedBlocks(blocks, usable)
+        if not self._rule.conserves_mass:
+            return heard, rows
+        assert round.up is not None
+        blind, refunds = self._rule.sends_blind, self._receiver.accounts.refunds(delivery)
+        takes, mass = self._sending if blind else round.up, announcement[:, 0]
+        shares = gather_shares(self._partition, round, mass, (usable, others), refunds, takes)
+        if blind or not shares.are_regular(round.up):
+            return running_sums.relay(round, heard, dict(rows), *shares)
+        round.source = round.source.index_put((shares.places,), shares.rows.to(round.source))
+        return heard, rows
+
+    def follow_up(self, used: list[RankMessage], values: Tensor) -> Tensor:
+        """Send [n, k] more to the same ranks, and add the rows that follow these messages."""
+        bodies = {rank: pack_follow_up(out.rows, values) for rank, out in self._outgoing.items()}
+        # A message that serves again has its follow-up already.
+        wanted = {message.rank: message.round for message in used if message.follow_up is None}
+        found = self._synchronizer.follow_up(self._sent_in, bodies, wanted)
+        for message in used:
+            message.follow_up = found.get(message.rank, message.follow_up)
+        return torch.cat([values, *(self._receiver.read_follow_up(m, values) for m in used)])
+
+    def may_overwrite(self, block: Tensor) -> bool:
+        """Whether a block that was sent has left. A rank that has answered is reading it."""
+        returned = self._loans.get(block.data_ptr())
+        return not returned or returned.wait(self._patience.timeout / 8 if self._all_alive else 0)
+
+    def send_latest(self, packer: Packer) -> None:
+        """Send the result of a slow rank's step now, as its next round is a long way off."""
+        self._outgoing = self.listeners(self._route, self._synchronizer.present(()))
+        self._synchronizer.send_again(self._payloads(self._announcement, packer))
+
+    def _payloads(self, announcement: Tensor, packer: Packer) -> dict[int, Payload]:
+        """A message for each rank that hears this one, with only the rows that it hears."""
+        in_packets, overflows = isinstance(packer.blocks, Cargo), packer.sound is not None
+        checksum, blocks = layout(packer.blocks), {} if in_packets else packer.blocks
+        payloads: dict[int, Payload] = {}
+        for rank, out in self._outgoing.items():
+            links = out.links if in_packets or self._rule.conserves_mass else b""
+            head = Head(checksum, out.rows.numel(), self.pairing.history(rank), overflows)
+            head = head._replace(links=len(links) // 16)
+            if self._rule.conserves_mass:
+                mass = announcement[:, 0] * out.degree.to(announcement)
+                name, total = self._receiver.accounts.give(rank, mass)
+                head = head._replace(account=name, total=total)
+            body = pack_body(head, out.agents + links, out.rows, announcement, blocks)
+            payloads[rank] = body, (bulk := packer.bulk(out))
+            self.has_bulks |= bulk is not None
+        return payloads
+
+    def _trade(
+        self, payloads: dict[int, Payload], announcement: Tensor, blocks: Blocks
+    ) -> tuple[Delivery, list[RankMessage], list[RankMessage]]:
+        """Also return the messages whose rows are mixed, and those that only bring mass."""
 
         def limit(rank: int) -> float:
             if not self._rule.screens:
                 return math.inf
             return most_bytes(len(self._partition.agents_of(rank)), announcement, blocks)
 
-        sound = sound_rows(blocks)
-        delivery = self._synchronizer.trade(
-            self._payloads(announcement, blocks, sound is not None), limit
-        )
-        usable, others = self._receiver.read(delivery, self._heard, announcement, blocks)
-        self._replace_rows(round, delivery, sound, blocks, usable)
-        self._link(round, delivery, usable)
-        self._sent_in, self._link_rows = delivery.sent_in, None
-        self._all_alive = self._synchronizer.neighbours.keys() <= delivery.answered | self._down
-        self._used = [(m.rank, m.round, len(m.agents)) for m in usable]
-        heard, rows = (
-            torch.cat([announcement, *(m.announcement for m in usable)]),
-            ReceivedBlocks(blocks, usable),
-        )
-        if not self._rule.conserves_mass:
-            return heard, rows
-        assert round.up is not None
-        blind, refunds = self._rule.sends_blind, self._receiver.accounts.refunds(delivery)
-        takes = self._sending if blind else round.up
-        shares = gather_shares(
-            self._partition, round, announcement, (usable, others), refunds, takes
-        )
-        if not blind and shares.are_regular(round.up):
-            round.source = round.source.index_put((shares.places,), shares.rows.to(round.source))
-            return heard, rows
-        self._link_rows = round.source
-        return running_sums.relay(round, heard, dict(rows), *shares)
-
-    def follow_up(self, values: Tensor) -> Tensor:
-        """Send [n, k] more to the same ranks, and return theirs in the order of the delivery."""
-        bodies = {rank: pack_follow_up(out.rows, values) for rank, out in self._outgoing.items()}
-        # Rows that serve again bring their own follow-up.
-        known = {r: body for r, sent, _ in self._used if (body := self._kept(r, sent)) is not None}
-        wanted = {rank: sent for rank, sent, _ in self._used if rank not in known}
-        known |= self._synchronizer.follow_up(self._sent_in, bodies, wanted)
-        self._follow_ups |= {r: (sent, known[r]) for r, sent, _ in self._used if r in known}
-        read = self._receiver.read_follow_up
-        table = torch.cat([values, *(read(r, known.get(r), k, values) for r, _, k in self._used)])
-        return table if self._link_rows is None else table.index_select(0, self._link_rows)
-
-    def may_overwrite(self, block: Tensor) -> bool:
-        """Whether a block that was sent has left. A rank that has answered is reading it."""
-        return self._early.is_free(block, self._timeout / 8 if self._all_alive else 0)
-
-    def send_early(
-        self, scheduled: Callable[[], Route | None], blocks: Callable[[], Blocks]
-    ) -> None:
-        """Send the next round's large rows now, if its links can be foreseen."""
-        if self._early.worthwhile and (route := self._early.foresee(scheduled())):
-            self._early.send(self._listeners(route, self._synchronizer.present(())), blocks())
-
-    def send_latest(self, route: Route, announcement: Tensor, blocks: Blocks) -> None:
-        """Send the result of a slow rank's step now, as its next round is a long way off."""
-        self._outgoing = self._listeners(route, self._synchronizer.present(()))
-        self._synchronizer.send_again(
-            self._payloads(announcement, blocks, sound_rows(blocks) is not None)
-        )
-
-    def _kept(self, rank: int, round: int) -> bytearray | None:
-        sent, body = self._follow_ups.get(rank, (None, None))
-        return body if sent == round else None
-
-    def _listeners(self, route: Route, present: set[int]) -> dict[int, Outgoing]:
-        if self._rejoin.pending:  # It has nothing to tell.
-            return {}
-        return {rank: out for rank, out in route.outgoing.items() if rank in present}
-
-    def _payloads(
-        self, announcement: Tensor, blocks: Blocks, overflows: bool
-    ) -> dict[int, Payload]:
-        """A message for each rank that hears this one, with only the rows that it hears."""
-        bulks, checksum = self._early.bulks(self._outgoing, blocks), layout(blocks)
-        payloads: dict[int, Payload] = {}
-        for rank, out in self._outgoing.items():
-            head = Head(checksum, out.rows.numel(), self.pairing.history(rank), overflows)
-            numbers = out.agents
-            if self._rule.conserves_mass:
-                name, total = self._receiver.accounts.give(
-                    rank, announcement[:, 0] * out.degree.to(announcement)
-                )
-                head = head._replace(account=name, total=total, links=len(out.links) // 16)
-                numbers += out.links
-            payloads[rank] = (
-                pack_body(head, numbers, out.rows, announcement, blocks),
-                bulks.get(rank),
-            )
-        return payloads
+        delivery = self._synchronizer.trade(payloads, limit)
+        return delivery, *self._receiver.read(delivery, self._heard, announcement, blocks)
 
     def _replace_rows(
         self,

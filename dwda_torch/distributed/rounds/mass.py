@@ -69,12 +69,12 @@ class Shares(NamedTuple):
 def gather_shares(
     partition: Partition,
     round: Round,
-    announcement: Tensor,
+    mass: Tensor,
     messages: tuple[list[RankMessage], list[RankMessage]],
     refunds: list[Tensor],
     open_links: Tensor | None,
 ) -> Shares:
-    """Assign the shares of this rank's `announcement`, of the usable messages and of the others.
+    """Assign the shares of this rank's `mass` [n], of the usable messages and of the others.
 
     One that its own link cannot take goes to the receiver's self-loop. If its row is of no use,
     the receiver's own stands in, so that the mass is kept and nobody is dragged back.
@@ -86,22 +86,18 @@ def gather_shares(
     takes = torch.ones_like(links.keys, dtype=torch.bool) if open_links is None else open_links
     places = ((links.sender < links.n) & takes).nonzero()[:, 0]
     rows = links.sender[places].long()
-    shares, start = [(places, rows, announcement[rows, 0])], links.n
+    shares, start = [(places, rows, mass[rows])], links.n
     for message in usable:
-        senders, receivers = partition.own_numbers(torch.from_numpy(message.links)).to(
-            announcement.device
-        )
+        senders, receivers = partition.own_numbers(torch.from_numpy(message.links)).to(mass.device)
         places, known = find(links.keys, receivers * links.size + senders)
         rows = message.rows()
         places = places.where(known & takes[places], links.loops[receivers])
         shares.append((places, start + rows, message.announcement[rows, 0]))
         start += len(message.agents)
     for message in others:
-        receivers = partition.own_numbers(torch.from_numpy(message.links[1])).to(
-            announcement.device
-        )
+        receivers = partition.own_numbers(torch.from_numpy(message.links[1])).to(mass.device)
         shares.append((links.loops[receivers], receivers, message.announcement[message.rows(), 0]))
-    everyone = torch.arange(links.n, device=announcement.device)
+    everyone = torch.arange(links.n, device=mass.device)
     shares += [(links.loops, everyone, refund) for refund in refunds]
     return Shares(*(torch.cat(column) for column in zip(*shares, strict=True)))
 

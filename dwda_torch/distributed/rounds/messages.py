@@ -13,11 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...network import Block
+from ...network import Blocks
 from ...network.compression import Cargo, Packet
 from ..transport.buffers import allocate
-
-Blocks = dict[Block, Tensor]
+from ..transport.frames import Frame
 
 #: From this many bytes on, the rows of a block travel in the bulk.
 BULKY = 2**16
@@ -63,12 +62,14 @@ class RankMessage:
     sound: Tensor | None = None
     #: Under `bits`, these take the place of the blocks.
     packets: list[Packet] = field(default_factory=list)
+    follow_up: bytearray | None = None
+    #: How many rounds have used it, which under `max_wait` may be several.
+    uses: int = 0
 
     def rows(self) -> Tensor:
         """The row of each link's sender."""
-        return torch.from_numpy(self.agents.searchsorted(self.links[0])).to(
-            self.announcement.device
-        )
+        rows = self.agents.searchsorted(self.links[0])
+        return torch.from_numpy(rows).to(self.announcement.device)
 
 
 def layout(blocks: Blocks) -> int:
@@ -105,15 +106,9 @@ def pack_body(
     return _joined(_HEAD.pack(*head) + numbers, [_chosen(rows, part) for part in small])
 
 
-def unpack(
-    rank: int,
-    round: int,
-    body: bytearray,
-    bulk: Tensor | None,
-    announcement: Tensor,
-    blocks: Blocks,
-) -> RankMessage:
+def unpack(rank: int, frame: Frame, announcement: Tensor, blocks: Blocks) -> RankMessage:
     """Read a message whose rows are like these, onto their devices."""
+    body, bulk = frame.body or bytearray(), frame.bulk
     if len(body) < _HEAD.size:
         raise MalformedError("is too short")
     head = Head(*_HEAD.unpack_from(body))
@@ -122,19 +117,21 @@ def unpack(
     small = _Cursor(memoryview(body)[_HEAD.size :])
     large = _Cursor(memoryview(b"") if bulk is None else bulk.numpy().data)
     agents, links = small.numbers(head.rows), small.numbers(2 * head.links).reshape(2, -1)
-    heard, found = small.tensor(head.rows, announcement).to(announcement.device), {}
-    if head.layout == layout(blocks) and isinstance(blocks, Cargo):
-        packets = None if bulk is None else Packet.split(bulk, blocks)
-        if packets is None or len(packets) != head.links:
+    heard = small.tensor(head.rows, announcement).to(announcement.device)
+    message = RankMessage(rank, frame.round, head, agents, links, heard, {})
+    if head.layout != layout(blocks):
+        return message
+    if isinstance(blocks, Cargo):
+        message.packets = [] if bulk is None else Packet.split(bulk, blocks)
+        if not 0 < len(message.packets) == head.links:
             raise MalformedError("lacks a packet for each link")
-        return RankMessage(rank, round, head, agents, links, heard, {}, packets=packets)
-    if head.layout == layout(blocks):
-        for name, own in blocks.items():
-            cursor = large if _is_bulky(head.rows, own) else small
-            found[name] = cursor.tensor(head.rows, own).to(own.device)
-        small.finish()
-        large.finish()
-    return RankMessage(rank, round, head, agents, links, heard, found)
+        return message
+    for name, own in blocks.items():
+        cursor = large if _is_bulky(head.rows, own) else small
+        message.blocks[name] = cursor.tensor(head.rows, own).to(own.device)
+    small.finish()
+    large.finish()
+    return message
 
 
 def pack_follow_up(rows: Tensor, values: Tensor) -> bytearray:
@@ -150,9 +147,8 @@ def unpack_follow_up(body: bytearray, count: int, like: Tensor) -> Tensor:
 
 def most_bytes(count: int, announcement: Tensor, blocks: Blocks) -> int:
     """A generous bound on a message or a follow-up with `count` rows and no links."""
-    return BULKY + 2 * count * (
-        8 + sum(_row_bytes(part) for part in (announcement, *blocks.values()))
-    )
+    row = 8 + sum(map(_row_bytes, (announcement, *blocks.values())))
+    return BULKY + 2 * count * row
 
 
 class _Cursor:

@@ -12,8 +12,8 @@ _PRIME, _BASE = 2**61 - 1, 1_000_003
 
 
 class Pairing:
-    def __init__(self, histories: dict[int, int] | None = None) -> None:
-        self.histories = dict(histories or {})
+    def __init__(self) -> None:
+        self.histories: dict[int, int] = {}
 
     def history(self, rank: int) -> int:
         return self.histories.get(rank, 0)

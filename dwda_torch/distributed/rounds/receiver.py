@@ -1,17 +1,17 @@
 """From the frames that have arrived to the messages that a round may use."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ...graphs.convert import listing
+from ...network import Blocks
 from ...network.finite import limit
 from ...weights import WeightRule
-from ..transport.frames import SLACK, Frame
+from ..transport.frames import SLACK
 from ..transport.neighbour import log
 from .delivery import Delivery
 from .mass import Accounts
-from .messages import Blocks, MalformedError, RankMessage, layout, unpack, unpack_follow_up
+from .messages import MalformedError, RankMessage, layout, unpack, unpack_follow_up
 from .partition import Partition
 
 
@@ -27,10 +27,6 @@ class Receiver:
         #: For how many messages in a row each rank has had another layout than this one.
         self._strange: dict[int, int] = {}
         self._said: set[tuple[int, str]] = set()
-        self.forget()
-
-    def forget(self) -> None:
-        """Drop all that belongs to the rounds so far."""
         self.accounts = Accounts()
         self._latest: dict[int, RankMessage] = {}
 
@@ -44,7 +40,11 @@ class Receiver:
         usable: list[RankMessage] = []
         others: list[RankMessage] = []
         for rank, frame in delivery.arrivals:
-            if (message := self._decoded(rank, frame, announcement, blocks)) is None:
+            try:
+                message = unpack(rank, frame, announcement, blocks)
+                self._check_numbers(message)
+            except MalformedError as error:
+                self._warn(rank, "malformed", f"a message that {error}")
                 continue
             fit = self._has_layout(message, ours, delivery) and self._check_rows(message)
             fit = fit and message.round >= delivery.oldest[rank]
@@ -60,28 +60,17 @@ class Receiver:
             recent = self._reuse or message.round >= delivery.oldest[rank]
             if recent and message.head.layout == ours:
                 usable.append(message)
+                message.uses += 1
         return usable, others
 
-    def read_follow_up(self, rank: int, body: bytearray | None, count: int, like: Tensor) -> Tensor:
-        """A rank's `count` rows of a follow-up; zeros if it is lost."""
+    def read_follow_up(self, message: RankMessage, like: Tensor) -> Tensor:
+        """The rows that followed a message; zeros if they are lost."""
         try:
-            if body is not None:
-                return unpack_follow_up(body, count, like)
+            if message.follow_up is not None:
+                return unpack_follow_up(message.follow_up, len(message.agents), like)
         except MalformedError as error:
-            self._warn(rank, "malformed", f"a follow-up that {error}")
-        return like.new_zeros(count, *like.shape[1:])
-
-    def _decoded(
-        self, rank: int, frame: Frame, announcement: Tensor, blocks: Blocks
-    ) -> RankMessage | None:
-        assert frame.body is not None
-        try:
-            message = unpack(rank, frame.round, frame.body, frame.bulk, announcement, blocks)
-            self._check_numbers(message)
-        except MalformedError as error:
-            self._warn(rank, "malformed", f"a message that {error}")
-            return None
-        return message
+            self._warn(message.rank, "malformed", f"a follow-up that {error}")
+        return like.new_zeros(len(message.agents), *like.shape[1:])
 
     def _check_numbers(self, message: RankMessage) -> None:
         theirs, ours = self._partition.agents_of(message.rank), self._partition.agents
@@ -90,9 +79,10 @@ class Receiver:
         if not (ordered and theirs.start <= agents[0] and agents[-1] < theirs.stop):
             raise MalformedError("names agents that are not its own")
         if self._rule.conserves_mass or message.packets:
-            senders, receivers = message.links
-            known = np.isin(senders, agents) & (receivers >= ours.start) & (receivers < ours.stop)
-            if not (len(known) and known.all()):
+            senders, receivers = map(set, message.links.tolist())
+            if not (
+                senders and senders <= set(agents.tolist()) and all(i in ours for i in receivers)
+            ):
                 raise MalformedError("names links that do not join the two ranks")
 
     def _has_layout(self, message: RankMessage, ours: int, delivery: Delivery) -> bool:

@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from ...graphs.convert import listing
+from ...network import Blocks
 from ..transport.neighbour import log
-from .messages import Blocks, RankMessage
+from .messages import RankMessage
 from .partition import Partition
 
 

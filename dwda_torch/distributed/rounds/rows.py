@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ...graphs.links import Links
 from ...graphs.pieces import Pieces
-from ...network import Block
-from .messages import Blocks, RankMessage
+from ...network import Block, Blocks
+from .messages import RankMessage
 from .partition import Partition
 
 #: From this many entries on, joining a block's pieces costs more than a product for each.
@@ -22,6 +22,7 @@ class ReceivedBlocks(Mapping[Block, Tensor]):
     def __init__(self, own: Blocks, messages: list[RankMessage]) -> None:
         self._pieces = {k: [rows, *(m.blocks[k] for m in messages)] for k, rows in own.items()}
         self._tables: Blocks = {}
+        self.messages = messages
 
     def __getitem__(self, name: Block) -> Tensor:
         if name not in self._tables:

@@ -1,7 +1,7 @@
 """The ends of links that the agents of one process hold, through a round: write, read, mix."""
 
 import warnings
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
 import torch
@@ -9,7 +9,6 @@ from torch import Tensor
 
 from ...weights import Round
 from ...weights.blocks import Block
-from ..stamp import Stamp
 from .end import PATIENCE, End
 from .packets import Cargo, Packet
 
@@ -30,63 +29,51 @@ class Compression:
         self.bits, self.bytes_sent = bits, 0
         self.ends: dict[Key, End] = {}
         self._layout, self._warned = "", False
-        #: Packets written ahead of their round, and what they were made from.
-        self._drafts: dict[Key, Packet] = {}
-        self._stamp: Stamp | None = None
-        #: This round's own packets, and the ends for which they are new.
+        #: This round's own packets.
         self._packets: dict[Key, Packet] = {}
-        self._fresh: set[Key] = set()
         #: The link of each packet that could be read, and for each block a row for each of those.
         self._heard: list[tuple[int, Packet]] = []
         self._pulls: dict[Block, list[Tensor]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_drafts": {}, "_stamp": None, "_heard": [], "_pulls": {}}
+        return {**vars(self), "_heard": [], "_pulls": {}}
 
-    def draft(self, cargo: Cargo, keys: Iterable[Key], number: int) -> dict[Key, Packet]:
-        """These ends' packets for a round. They are written once, unless the cargo changes."""
-        if self._layout != cargo.describe():
-            self._layout, self.ends = cargo.describe(), {}
-        rows = [*cargo.values(), *cargo.leads.values()]
-        if self._stamp is None or not self._stamp.holds(rows):
-            self._drafts, self._stamp = {}, Stamp(rows)
-        for key in keys:
-            if key not in self._drafts:
-                end = self.ends.get(key) or End()
-                self._drafts[key] = end.packet or end.write(cargo, key[0], number)
-        return self._drafts
-
-    def write(
-        self,
-        round: Round,
-        cargo: Cargo,
-        number: int,
-        abroad: Collection[Key] = (),
-        mute: Collection[int] = (),
+    def draft(
+        self, cargo: Cargo, keys: Iterable[Key], number: int, mute: Collection[int]
     ) -> dict[Key, Packet]:
-        """Begin a round, and return the packet of each end that sends or listens in it.
+        """These ends' packets for a round. They bind no end, so they can be written before it.
 
         Args:
-            abroad: The ends that send to other processes.
             mute: The agents whose rows are of no use.
+        """
+        if self._layout != cargo.describe():
+            self._layout, self.ends = cargo.describe(), {}
+        packets = {}
+        for key in keys:
+            end = self.ends.get(key) or End()
+            void = key[0] in mute
+            packets[key] = Packet.void(number) if void else end.write(cargo, key[0], number)
+        return packets
+
+    def write(
+        self, round: Round, cargo: Cargo, abroad: Mapping[Key, Packet], mute: Collection[int] = ()
+    ) -> None:
+        """Begin a round, with a packet for each end that sends or listens in it.
+
+        Args:
+            abroad: The drafts that go to other processes.
         """
         listening = _listening(round).values()
         sending = {*abroad, *((j, i) for i, j in listening if j < round.links.n)}
-        keys = {*listening, *sending}
-        drafts = self.draft(cargo, [key for key in keys if key[0] not in mute], number)
-        self._packets = {
-            key: Packet.void(number) if key[0] in mute else drafts[key] for key in keys
-        }
-        self._fresh = set()
+        at_home = {*listening, *sending} - abroad.keys()
+        self._packets = {**self.draft(cargo, at_home, round.number, mute), **abroad}
         for key, packet in self._packets.items():
             end = self.ends.setdefault(key, End())
             if packet is not end.packet:
-                self._fresh.add(key)
                 # One that stays at home serves the agent's own pull, and can be in no pair.
                 end.packet = packet if key in sending else None
                 end.unconfirmed += not packet.is_void
         self.bytes_sent = sum(self._packets[key].data.size(0) for key in sending)
-        return self._packets
 
     def read(
         self,
@@ -103,8 +90,10 @@ class Compression:
         """
         heard, lost = [], []
         for place, key in _listening(round).items():
-            theirs, repeated = arrived.get(key) or (self._packets[key[::-1]], False)
-            if not self._packets[key].is_void and self.ends[key].hear(theirs, cargo, repeated):
+            # Another round's message may have the partner's row, but for another link.
+            theirs, repeated = arrived.get(key) or (self._packets.get(key[::-1]), False)
+            mute = self._packets[key].is_void
+            if theirs and not mute and self.ends[key].hear(theirs, cargo, repeated):
                 heard.append((place, key, theirs))
             else:
                 lost.append(place)
@@ -117,7 +106,9 @@ class Compression:
             for name in cargo.quantised
         }
         self._age(round, late)
-        self._drafts, self._stamp, self._packets = {}, None, {}
+        for packet in self._packets.values():
+            packet.negated = {}
+        self._packets = {}
         self._heard, self._pulls = [(place, theirs) for place, _, theirs in heard], pulls
 
     def mix(
@@ -175,9 +166,9 @@ class Compression:
     def _pull(self, cargo: Cargo, name: Block, key: Key, theirs: Packet) -> Tensor:
         """How far the partner's row is from the agent's own."""
         own = self._packets[key]
-        if key in self._fresh and own.tag == theirs.tag:
+        if own.negated and own.tag == theirs.tag:
             # Both ends then move by the same amount, and their rounding errors mostly cancel.
-            return theirs.decode(cargo, name, own, -1)
+            return theirs.decode(cargo, name, onto=own.negated[name])
         pull, origin = theirs.decode(cargo, name), self.ends[key].reference.get(name)
         return pull.sub_(cargo.ahead(name, key[0], origin, slice(None)))
 
@@ -200,7 +191,8 @@ class Compression:
         warnings.warn(
             f"Agent {agent} keeps sending a partner 8 bits a parameter, not {self.bits}: the two "
             "do not hear each other in the same round. Use links that are up both ways, such as "
-            "those of graphs.OnePartner; this is reported once",
+            "those of graphs.OnePartner, and give a schedule to Peers rather than to each step; "
+            "this is reported once",
             RuntimeWarning,
             stacklevel=2,
         )

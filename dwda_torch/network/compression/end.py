@@ -51,7 +51,9 @@ class End:
         return high << 32 | low or 1
 
     def write(self, cargo: Cargo, agent: int, round: int) -> Packet:
-        """A new packet. It binds this end to nothing, so it can be written before its round."""
+        """The packet that awaits its answer, or else a new one, which binds this end to nothing."""
+        if self.packet is not None:
+            return self.packet
         self.advanced = self._advanced(cargo)
         return Packet.of(cargo, agent, self.advanced, round, self.tag, self.confirmed)
 
@@ -113,7 +115,7 @@ class End:
         if self.pair is None:
             return rows
         for name in cargo.quantised:
-            total = self.pair[0].decode(cargo, name, self.pair[1])
+            total = self.pair[0].decode(cargo, name, onto=self.pair[1].decode(cargo, name))
             if name in rows:
                 rows[name] = torch.add(rows[name], total, alpha=0.5, out=total)
             else:

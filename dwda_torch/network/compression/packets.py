@@ -8,7 +8,7 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from ...weights.blocks import Block
+from ...weights.blocks import Block, Blocks
 from . import quantiser
 
 #: The packet's size and round, the tag of its reference, and that of the last confirmed one.
@@ -79,6 +79,8 @@ class Packet:
 
     def __init__(self, data: Tensor) -> None:
         self.data = data
+        #: -q, in the round that this end wrote it for: half of the pull, which is known early.
+        self.negated: Blocks = {}
         self._views: dict[Block, list[Tensor]] = {}
         _, self.round, self.tag, self.confirmed = _HEADER.unpack_from(data.numpy().data)
 
@@ -90,9 +92,7 @@ class Packet:
         return cls(_with_header(_HEADER.size, round, 0, 0))
 
     @classmethod
-    def of(
-        cls, cargo: Cargo, agent: int, reference: dict[Block, Tensor], round: int, *tags: int
-    ) -> "Packet":
+    def of(cls, cargo: Cargo, agent: int, reference: Blocks, round: int, *tags: int) -> "Packet":
         """An agent's rows less a reference, which is empty if the first tag is zero."""
         packet = cls(_with_header(cargo.packet_size(not reference), round, *tags))
         for name, (values, *codes) in packet._vectors(cargo).items():
@@ -107,19 +107,20 @@ class Packet:
                 codes[0].copy_(packed)
             if not values.isfinite().all():  # It would ruin the reference for good.
                 return cls.void(round)
+        packet.negated = {name: packet.decode(cargo, name, sign=-1) for name in cargo.quantised}
         return packet
 
     @classmethod
-    def split(cls, data: Tensor, cargo: Cargo) -> list["Packet"] | None:
-        """The packets that lie end to end in these bytes; None if they are not such."""
+    def split(cls, data: Tensor, cargo: Cargo) -> list["Packet"]:
+        """The packets that lie end to end in these bytes; none if they are not such."""
         packets, start = [], 0
         while len(data) - start >= _HEADER.size:
             size, _, tag, _ = _HEADER.unpack_from(data.numpy().data, start)
             if size not in (_HEADER.size, cargo.packet_size(tag == 0)):
-                return None
+                return []
             packets.append(cls(data[start : start + size]))
             start += size
-        return packets if start == len(data) else None
+        return packets if start == len(data) else []
 
     @property
     def is_void(self) -> bool:
@@ -130,20 +131,14 @@ class Packet:
         return zlib.crc32(self.data.numpy().data)
 
     def decode(
-        self, cargo: Cargo, name: Block, other: "Packet | None" = None, sign: int = 1
+        self, cargo: Cargo, name: Block, sign: int = 1, onto: Tensor | None = None
     ) -> Tensor:
-        """The window of a rare block, or else q as a new tensor, plus sign * q of another packet.
-
-        That one must have the same tag.
-        """
+        """The window of a rare block, or else sign * q: a new tensor, or added to one in place."""
+        values, *codes = self._vectors(cargo)[name]
         if name in cargo.rare:
-            return self._vectors(cargo)[name][0].to(cargo[name])
-        terms = []
-        for packet, factor in ((self, 1), (other, sign)):
-            if packet is not None:
-                spacing, packed = packet._vectors(cargo)[name]
-                terms.append((spacing, packed, factor))
-        return quantiser.decode(terms, cargo.bits_of(self.tag == 0), cargo[name])
+            return values.to(cargo[name])
+        bits, like = cargo.bits_of(self.tag == 0), cargo[name]
+        return quantiser.decode(sign * values.to(like), codes[0], bits, like.size(1), onto)
 
     def _vectors(self, cargo: Cargo) -> dict[Block, list[Tensor]]:
         if not self._views:

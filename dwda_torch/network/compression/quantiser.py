@@ -35,18 +35,20 @@ def encode(row: Callable[[slice], Tensor], width: int, bits: int) -> tuple[Tenso
     return spacing, packed
 
 
-def decode(terms: list[tuple[Tensor, Tensor, int]], bits: int, like: Tensor) -> Tensor:
-    """A sum of encoded rows, each given with its sign, in the width, type and device of `like`."""
-    total = like.new_empty(runs(like.size(-1)), RUN)
-    for place, (spacing, packed, sign) in enumerate(terms):
-        levels, unit = _levels(packed.to(like.device), bits), spacing.to(like) * (sign / 2)
-        pieces = (each.split(_PIECE) for each in (total, levels, unit.unsqueeze(1)))
-        for out, some, scale in zip(*pieces, strict=True):
-            if place:
-                out.addcmul_(some, scale)
-            else:
-                out.copy_(some).mul_(scale)
-    return total.view(-1)[: like.size(-1)]
+def decode(spacing: Tensor, packed: Tensor, bits: int, width: int, onto: Tensor | None) -> Tensor:
+    """A row in the type and on the device of `spacing`, or its sum with an earlier result."""
+    levels, unit = _levels(packed.to(spacing.device), bits), (spacing / 2).unsqueeze(1)
+    # A result is a view of whole runs.
+    total = (
+        unit.new_empty(levels.shape) if onto is None else onto.as_strided(levels.shape, (RUN, 1))
+    )
+    pieces = (each.split(_PIECE) for each in (total, levels, unit))
+    for out, some, scale in zip(*pieces, strict=True):
+        if onto is None:
+            out.copy_(some).mul_(scale)
+        else:
+            out.addcmul_(some, scale)
+    return total.view(-1)[:width]
 
 
 def _rounded(row: Tensor, bits: int) -> tuple[Tensor, Tensor]:
