@@ -49,7 +49,7 @@ class Race(Panel):
 def main(argv: Sequence[str] | None = None) -> Experiment:
     parser = options(__doc__)
     parser.add_argument("--mbit", type=float, nargs="*", default=[10, 100, 1000], help="uplinks")
-    parser.add_argument("--seconds", type=float, default=15, help="of each run (default: 15)")
+    parser.add_argument("--seconds", type=float, default=10, help="of each run (default: 10)")
     each = f"one for each of {'; '.join(METHODS)}"
     parser.add_argument("--steps", type=int, nargs=len(METHODS), help=f"skip the trials: {each}")
     parser.add_argument("--lr", type=float, nargs=len(METHODS), help=f"skip the tuning: {each}")

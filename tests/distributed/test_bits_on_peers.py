@@ -176,7 +176,7 @@ def test_a_slow_rank_keeps_its_weight_and_its_references(results):
 
 def test_a_rank_out_of_phase_with_the_links_is_still_heard(results):
     single, blocks = zip(*results[out_of_phase], strict=True)
-    assert all(error < 0.2 and bits < 3.5 for error, bits in single)
+    assert all(error < 0.2 and bits < 3 for error, bits in single)
     # Between blocks of agents, a packet for a link that is not up is a lost message.
     assert all(error < 0.4 for rank, (error, _) in enumerate(blocks) if rank != 1)
 

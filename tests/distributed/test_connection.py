@@ -27,7 +27,7 @@ from dwda_torch.distributed.transport.frames import (
     wire_size,
 )
 from dwda_torch.distributed.transport.handshake import Pair
-from dwda_torch.distributed.transport.neighbour import TRANSITIONS
+from dwda_torch.distributed.transport.neighbour import Trigger
 from dwda_torch.distributed.transport.outbox import Outbox
 from dwda_torch.distributed.transport.world import poll
 
@@ -73,8 +73,8 @@ class StrictGroup:
 class End:
     def __init__(self, incoming, outgoing):
         self.group = StrictGroup(incoming, outgoing)
-        self.outbox, self.inbox, self.follow_ups = Outbox(), FrameQueue(), FrameQueue()
-        queues = self.outbox, self.inbox, self.follow_ups
+        self.outbox, self.inbox = Outbox(), FrameQueue()
+        queues = self.outbox, {FrameKind.ROUND: self.inbox}
         self.connection = Connection(Pair(self.group, self.group, None), *queues, limit=10_000)
 
 
@@ -276,5 +276,5 @@ def test_the_store_listens_only_at_master_addr(job):
 def test_the_architecture_page_lists_the_state_machine():
     page = (Path(__file__).parents[2] / "docs" / "architecture.md").read_text()
     drawn = set(re.findall(r"^ +(\w+) --> (\w+): (\w+)", page, re.MULTILINE))
-    table = {(s.name, to.name, e.name) for s, row in TRANSITIONS.items() for e, to in row.items()}
+    table = {(s.name, t.value[0].name, t.name) for t in Trigger for s in t.value[1:]}
     assert drawn == table

@@ -126,8 +126,7 @@ class Synchronizer:
                 if other.rank not in resting and other.inbox.newest() > other.told:
                     each.round = max(each.round, other.inbox.newest())
                     each._send_to(other, FrameKind.ROUND)
-                elif time.monotonic() - other.last_sent > each._timeout / 4:
-                    other.send(Frame(FrameKind.HEARTBEAT))
+                other.keep_alive(each._timeout)
 
     def close(self, failed: bool = False) -> None:
         """Deliver what is still on its way, and disconnect. After an error, do not wait long."""
@@ -201,7 +200,7 @@ class Synchronizer:
                     other.on(Trigger.LATE)
             if not any(other.presence is Presence.UP for other in late):
                 break
-            self._serve(now, now - max(start, *(other.last_arriving for other in late)))
+            self._serve(now - max(start, *(other.last_arriving for other in late)))
             activity.wait(min(*left, self._timeout / 8))
         self._waiting = False  # An interrupt leaves it set, so that closing does not wait again.
 
@@ -270,7 +269,7 @@ class Synchronizer:
         agreed = self._claims.agreed(lambda other: clocks.get(other.rank, 0))
         Synchronizer._clock, self._first = max(self._clock, agreed), False
 
-    def _serve(self, now: float, waited: float) -> None:
+    def _serve(self, waited: float) -> None:
         """See to it that nobody gives up on this process, or waits for it, while it waits."""
         for each in list(self._open):
             if each is not self:
@@ -278,8 +277,7 @@ class Synchronizer:
             # Waits in different optimizers can form a cycle, so those heartbeats have an end.
             if each is self or waited < 2 * self._timeout:
                 for other in each._present():
-                    if now - other.last_sent > each._timeout / 4:
-                        other.send(Frame(FrameKind.HEARTBEAT))
+                    other.keep_alive(each._timeout)
             if each is not self and each._skipped((self._clock, self._rendezvous.number)):
                 each.round += 1
                 each._send(FrameKind.ROUND, {})

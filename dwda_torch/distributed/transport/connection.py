@@ -24,7 +24,7 @@ import torch
 from torch import Tensor
 
 from .buffers import allocate
-from .frames import HEADER, INLINE, PACKET, Frame, FrameKind, FrameQueue
+from .frames import GOODBYES, HEADER, INLINE, MAIL, PACKET, ROUNDS, Frame, FrameKind, Inboxes
 from .handshake import Pair
 from .outbox import Outbox
 from .watermarks import Watermarks
@@ -52,22 +52,13 @@ class Connection:
         error: What went wrong in this process, if that is the reason.
     """
 
-    def __init__(
-        self,
-        pair: Pair,
-        outbox: Outbox,
-        inbox: FrameQueue,
-        follow_ups: FrameQueue,
-        limit: float,
-        mail: dict[FrameKind, FrameQueue] | None = None,
-    ) -> None:
+    def __init__(self, pair: Pair, outbox: Outbox, inboxes: Inboxes, limit: float) -> None:
         self.received = 0
         self.ended: str | None = None
         self.finished = False
         self.error: Exception | None = None
         self._pair, self._other = pair, 1 - pair.sending.rank()
-        self._outbox, self._inbox, self._follow_ups = outbox, inbox, follow_ups
-        self._mail = mail or {}
+        self._outbox, self._inboxes = outbox, inboxes
         self._limit, self._wanted, self._admitted = limit, 0, threading.Condition()
         #: The last EARLY frame, until the one that it belongs to, and its unfinished receive.
         self._early: Frame | None = None
@@ -147,7 +138,7 @@ class Connection:
         kind, round, clock, early, size, bulk_size = fields = HEADER.unpack_from(packet)
         if min(fields) < 0 or kind >= len(FrameKind):
             self.close("sent a malformed frame")
-        elif kind in (FrameKind.FINISHED, FrameKind.FAILED):
+        elif kind in GOODBYES:
             self.finished = kind == FrameKind.FINISHED
             self.close("has finished" if self.finished else "has stopped with an error")
         elif size + bulk_size <= self._limit or self._await_admission(size + bulk_size):
@@ -174,7 +165,7 @@ class Connection:
             return None
         # Ranks in step are at most a round apart, so they never hold more than two bulks.
         self._early = None
-        self._inbox.shed(keep=1)
+        self._inboxes[FrameKind.ROUND].shed(keep=1)
         return allocate(size)
 
     def _deliver(self, frame: Frame) -> None:
@@ -182,17 +173,15 @@ class Connection:
             self._early = frame
             return
         self._finish()
-        if frame.kind == FrameKind.FOLLOW_UP:
-            self._follow_ups.put(frame._replace(bulk=None))
-        elif frame.kind in self._mail:
-            self._mail[frame.kind].put(frame._replace(bulk=None))
-        elif frame.kind != FrameKind.HEARTBEAT:
+        if frame.kind in MAIL:
+            self._inboxes[frame.kind].put(frame._replace(bulk=None))
+        elif frame.kind in ROUNDS:
             early, self._early = self._early, None
             if frame.early and early:
                 frame = frame._replace(bulk=early.bulk)
             if frame.early and frame.bulk is None:  # Its bulk gave way in the sender's queue.
                 frame = frame._replace(body=None)
-            self._inbox.put(frame)
+            self._inboxes[FrameKind.ROUND].put(frame)
         self.received += 1
         activity.set()
 

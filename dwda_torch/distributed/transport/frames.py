@@ -38,8 +38,10 @@ class FrameKind(IntEnum):
     POSTCARD = 9
 
 
+ROUNDS = FrameKind.ROUND, FrameKind.REJOIN, FrameKind.MERGED
+GOODBYES = FrameKind.FINISHED, FrameKind.FAILED
 #: The kinds that have a queue of their own, and only a body.
-MAIL = FrameKind.LETTER, FrameKind.POSTCARD
+MAIL = FrameKind.FOLLOW_UP, FrameKind.LETTER, FrameKind.POSTCARD
 
 
 class Frame(NamedTuple):
@@ -79,6 +81,11 @@ class FrameQueue:
         with self._lock:
             self._frames.append(frame)
 
+    def keep(self, frames: list[Frame]) -> None:
+        """Hold these frames, and no others."""
+        with self._lock:
+            self._frames = deque(frames, self._frames.maxlen)
+
     def peek(self) -> list[Frame]:
         with self._lock:
             return list(self._frames)
@@ -112,3 +119,7 @@ class FrameQueue:
             heavy = [place for place, frame in enumerate(self._frames) if frame.bulk is not None]
             for place in heavy[:-keep]:
                 self._frames[place] = self._frames[place]._replace(body=None, bulk=None)
+
+
+#: One for each kind of `MAIL`, and under ROUND one for all of `ROUNDS`.
+Inboxes = dict[FrameKind, FrameQueue]

@@ -7,7 +7,7 @@ import time
 from enum import Enum, auto
 
 from .connection import Connection, activity
-from .frames import SLACK, Frame, FrameKind, FrameQueue
+from .frames import MAIL, SLACK, Frame, FrameKind, FrameQueue
 from .handshake import Handshake, Pair
 from .outbox import Outbox
 from .world import pauses
@@ -31,33 +31,18 @@ class Presence(Enum):
 
 
 class Trigger(Enum):
+    """Each leads to its first state from the others. docs/architecture.md has the drawing."""
+
     #: A frame has come from it.
-    HEARD = auto()
+    HEARD = Presence.UP, Presence.DOWN, Presence.FINISHED
     #: A round has waited `max_wait` for it.
-    LATE = auto()
+    LATE = Presence.SLOW, Presence.UP
     #: It has been at most a round behind, twice in a row.
-    KEPT_PACE = auto()
+    KEPT_PACE = Presence.UP, Presence.SLOW
     #: It has been silent for `timeout`, its connection has ended, or it has reported an error.
-    LOST = auto()
+    LOST = Presence.DOWN, Presence.UP, Presence.SLOW
     #: It has said that its work is done.
-    GOODBYE = auto()
-
-
-#: A trigger that a state does not list changes nothing. docs/architecture.md has the drawing.
-TRANSITIONS = {
-    Presence.UP: {
-        Trigger.LATE: Presence.SLOW,
-        Trigger.LOST: Presence.DOWN,
-        Trigger.GOODBYE: Presence.FINISHED,
-    },
-    Presence.SLOW: {
-        Trigger.KEPT_PACE: Presence.UP,
-        Trigger.LOST: Presence.DOWN,
-        Trigger.GOODBYE: Presence.FINISHED,
-    },
-    Presence.DOWN: {Trigger.HEARD: Presence.UP, Trigger.GOODBYE: Presence.FINISHED},
-    Presence.FINISHED: {Trigger.HEARD: Presence.UP},
-}
+    GOODBYE = Presence.FINISHED, Presence.UP, Presence.SLOW, Presence.DOWN
 
 
 class Neighbour:
@@ -66,8 +51,9 @@ class Neighbour:
     def __init__(self, handshake: Handshake, limit: float, newest_only: bool) -> None:
         self.rank, self.handshake = handshake.other, handshake
         self.presence = Presence.UP
-        self.inbox, self.follow_ups, self._outbox = FrameQueue(), FrameQueue(), Outbox(newest_only)
-        self.letters, self.postcards = FrameQueue(), FrameQueue()
+        self._inboxes = {kind: FrameQueue() for kind in (FrameKind.ROUND, *MAIL)}
+        self.inbox, self.follow_ups, self.letters, self.postcards = self._inboxes.values()
+        self._outbox = Outbox(newest_only)
         #: How often it has gone down or finished.
         self.absences = 0
         #: The most bytes that one of its frames may have.
@@ -83,7 +69,7 @@ class Neighbour:
         #: The round of the last frame that it was sent.
         self.told = 0
         #: When it was last sent a frame, and when a long one was last seen to be arriving from it.
-        self.last_sent, self.last_arriving = time.monotonic(), -math.inf
+        self._last_sent, self.last_arriving = time.monotonic(), -math.inf
         self._silence = 0.0
         self._missed_at = -math.inf
         self._on_time = False
@@ -110,10 +96,10 @@ class Neighbour:
 
     def on(self, trigger: Trigger, why: str = "") -> None:
         """Make the transition for a trigger. `why` is for the log."""
-        was_present = self.present
-        if trigger not in TRANSITIONS[self.presence]:
+        was_present, (target, *sources) = self.present, trigger.value
+        if self.presence not in sources:
             return
-        self.presence = TRANSITIONS[self.presence][trigger]
+        self.presence = target
         names = self.handshake.rank, self.rank
         if self.present and not was_present:
             log.warning("Rank %d: rank %d is back", *names)
@@ -128,8 +114,12 @@ class Neighbour:
 
     def send(self, frame: Frame) -> None:
         """Queue a frame. If there is no connection yet, it waits for the first."""
-        self.last_sent = time.monotonic()
+        self._last_sent = time.monotonic()
         self._outbox.put(frame)
+
+    def keep_alive(self, timeout: float) -> None:
+        if time.monotonic() - self._last_sent > timeout / 4:
+            self.send(Frame(FrameKind.HEARTBEAT))
 
     def refresh(self) -> bool:
         """Turn what the threads have seen into triggers; return whether it has just come back."""
@@ -139,9 +129,8 @@ class Neighbour:
         if connection is not None and (connection.ended or self._offer):
             connection.close()
             self._connection, self._outbox, self.broken = None, self._outbox.successor(), True
-            self.on(
-                Trigger.GOODBYE if connection.finished else Trigger.LOST, connection.ended or ""
-            )
+            trigger = Trigger.GOODBYE if connection.finished else Trigger.LOST
+            self.on(trigger, connection.ended or "")
         self._take_offer()
         if self._connection is None or self.frames_received == self._received:
             return False
@@ -195,15 +184,14 @@ class Neighbour:
         if self._connector is not threading.current_thread():
             self._connector.join(max(end - time.monotonic(), 0))
         self._connection = self._offer = None
-        self.inbox, self.follow_ups, self.letters = FrameQueue(), FrameQueue(), FrameQueue()
+        for inbox in (self.inbox, self.follow_ups, self.letters):
+            inbox.keep([])
         self._outbox = self._outbox.successor()
 
     def _take_offer(self) -> None:
         if self._connection is not None or self._offer is None:
             return
-        queues = self._outbox, self.inbox, self.follow_ups
-        mail = {FrameKind.LETTER: self.letters, FrameKind.POSTCARD: self.postcards}
-        self._connection = Connection(self._offer, *queues, self.limit, mail)
+        self._connection = Connection(self._offer, self._outbox, self._inboxes, self.limit)
         self._offer, self._received, self.reached = None, 0, True
         if not self.present:  # If each side has given up on the other, one has to speak first.
             self._outbox.put(Frame(FrameKind.HEARTBEAT))

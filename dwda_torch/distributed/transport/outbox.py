@@ -4,10 +4,7 @@ import threading
 
 from torch import Tensor
 
-from .frames import MAIL, Frame, FrameKind, FrameQueue, wire_size
-
-_ROUNDS = (FrameKind.ROUND, FrameKind.REJOIN, FrameKind.MERGED)
-_GOODBYES = (FrameKind.FINISHED, FrameKind.FAILED)
+from .frames import GOODBYES, MAIL, ROUNDS, Frame, FrameKind, FrameQueue, wire_size
 
 
 class Outbox(FrameQueue):
@@ -34,9 +31,9 @@ class Outbox(FrameQueue):
         with self._lock:
             if frame.kind == FrameKind.HEARTBEAT and self._frames:
                 return  # Behind a long frame they would pile up, and push out those that matter.
-            if frame.kind not in (FrameKind.HEARTBEAT, FrameKind.FOLLOW_UP, *MAIL):
+            if frame.kind not in (FrameKind.HEARTBEAT, *MAIL):
                 frame = self._without_early_bulk(frame)
-            if self._newest_only and frame.kind in _ROUNDS:
+            if self._newest_only and frame.kind in ROUNDS:
                 self._make_way(frame)
             super().put(frame)
             # In step there are at most this round's, the next one's, and a correction of that.
@@ -50,7 +47,7 @@ class Outbox(FrameQueue):
             if self._closed:
                 return None
             frame = self._frames.popleft()
-            self.bytes_sent += 0 if frame.kind in _GOODBYES else wire_size(frame)
+            self.bytes_sent += 0 if frame.kind in GOODBYES else wire_size(frame)
         return frame
 
     def close(self) -> None:
@@ -62,7 +59,7 @@ class Outbox(FrameQueue):
         """Take back an early bulk that still waits, or else leave it out of its round's frame."""
         early, self._early = self._early, frame.bulk if frame.kind == FrameKind.EARLY else None
         if any(queued.kind == FrameKind.EARLY for queued in self._frames):
-            self._keep([queued for queued in self._frames if queued.kind != FrameKind.EARLY])
+            self.keep([queued for queued in self._frames if queued.kind != FrameKind.EARLY])
         elif early is not None and frame.bulk is early and frame.kind != FrameKind.EARLY:
             return frame._replace(bulk=None, early=True)
         return frame
@@ -73,14 +70,10 @@ class Outbox(FrameQueue):
             if frame.kind == FrameKind.FOLLOW_UP and frame.round in replaced:
                 continue
             # A frame whose bulk has left already is as good as sent.
-            if frame.kind in _ROUNDS and not frame.early and (new.body or not frame.body):
+            if frame.kind in ROUNDS and not frame.early and (new.body or not frame.body):
                 replaced.add(frame.round)
                 if frame.kind in (FrameKind.ROUND, new.kind):
                     continue
                 frame = frame._replace(body=None, bulk=None)  # Its kind is still news.
             kept.append(frame)
-        self._keep(kept)
-
-    def _keep(self, frames: list[Frame]) -> None:
-        self._frames.clear()
-        self._frames.extend(frames)
+        self.keep(kept)
