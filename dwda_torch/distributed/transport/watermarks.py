@@ -5,8 +5,9 @@ import secrets
 import numpy as np
 from torch import Tensor
 
-_STRIDE = 4096
-_MARK = np.frombuffer(secrets.token_bytes(8), np.uint8)
+#: The last of every so many words of eight bytes is marked.
+_STRIDE = 512
+_MARK = secrets.randbits(63)
 
 
 class Watermarks:
@@ -16,15 +17,14 @@ class Watermarks:
     """
 
     def __init__(self, parts: list[Tensor]) -> None:
-        long = [part.numpy() for part in parts if len(part) >= _STRIDE]
-        pages = [data[: len(data) // _STRIDE * _STRIDE].reshape(-1, _STRIDE) for data in long]
-        self._marks = [each[:, -len(_MARK) :] for each in pages]
+        words = (part.numpy()[: len(part) // 8 * 8].view(np.int64) for part in parts)
+        self._marks = [each[_STRIDE - 1 :: _STRIDE] for each in words]
         for marks in self._marks:
-            marks[:] = _MARK
+            marks.fill(_MARK)
         self._left = sum(map(len, self._marks))
 
     def advanced(self) -> bool:
         """Whether more has come since the last call."""
         before = self._left
-        self._left = sum(int((marks == _MARK).all(1).sum()) for marks in self._marks)
+        self._left = sum(int((marks == _MARK).sum()) for marks in self._marks)
         return self._left < before
