@@ -31,6 +31,13 @@ _GROUPED = {
 }
 for _group, _modules in _GROUPED.items():
     MOVED |= {f"files.{module}": f"files.{_group}.{module}" for module in _modules.split()}
+_LAYERS = {
+    "rounds": "cache claims early exchange mass messages pairing partition receiver rejoin rows "
+    "synchronizer",
+    "transport": "buffers connection frames handshake neighbour rendezvous world",
+}
+for _group, _modules in _LAYERS.items():
+    MOVED |= {f"distributed.{name}": f"distributed.{_group}.{name}" for name in _modules.split()}
 _RETIRED = (
     "context field field.habits field.mode field.quartiles field.reports field.symptoms "
     "field.verdicts native native.rounds records.mode"

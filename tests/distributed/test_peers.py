@@ -7,6 +7,7 @@ import re
 import subprocess
 import sys
 from datetime import timedelta
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -128,6 +129,15 @@ def test_a_world_of_one_takes_an_ordinary_module():
     assert (peers.rank, peers.agents, peers.rounds, peers.down) == (0, range(1), 5, [])
     with pytest.raises(RuntimeError, match="closed"):
         opts[0].step()
+
+
+def test_the_released_module_paths_resolve():
+    released = (
+        "buffers cache claims connection early exchange frames handshake mass messages neighbour "
+        "pairing partition peers receiver rejoin remote rendezvous rows synchronizer world"
+    )
+    for name in released.split():
+        assert import_module(f"dwda_torch.distributed.{name}").__name__.endswith(f".{name}")
 
 
 def test_pickling_is_refused():
