@@ -52,7 +52,7 @@ class Trust(TrustedLinks):
             level = level.maximum(newest.squares)
         weight = level.sign().mul_(trust)
         own = round.in_degree(), trust, weight, torch.xlogy(weight, level)
-        return torch.stack([*own, *typical.copies(round).unbind(1)], dim=1)
+        return torch.cat([torch.stack(own, dim=1), typical.copies(round)], dim=1)
 
     def weigh(self, round: Round, heard: Tensor) -> Tensor:
         if round.flat and self._judge(round, heard):

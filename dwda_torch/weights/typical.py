@@ -12,6 +12,10 @@ from . import constants
 from .base import Round
 from .record import Record
 
+# Each nudge is higher by this part of a step. It settles a tie, so that of two equal camps neither
+# is the outlier.
+_RISE = 0.1
+
 
 def copies(round: Round) -> Tensor:
     return round.agent_state("medians", 4)
@@ -25,10 +29,10 @@ def average(round: Round, theirs: Tensor) -> None:
 
 def nudge(round: Round) -> None:
     """Move each copy toward the agent's vote. Do it last, so that nobody is their own standard."""
-    copy = copies(round)
-    step = torch.sub(round.agent_state("vote", 4), copy).clamp_(-constants.STEP, constants.STEP)
-    # The slight rise settles a tie, so that of two equal camps neither is the outlier.
-    step[:, 1:] += constants.STEP / 10
+    copy, most = copies(round), constants.STEP
+    step = torch.sub(round.agent_state("vote", 4), copy).clamp_(
+        (_RISE - 1) * most, (_RISE + 1) * most
+    )
     copy.addcmul_(step, round.agent_state("say", 1))
 
 
@@ -39,7 +43,7 @@ def vote(round: Round, own: Record, say: Tensor) -> tuple[Tensor, Tensor, Tensor
     """
     logs = torch.stack([own.size, own.bias]).clamp_min_(torch.finfo(round.dtype).tiny).log_()
     values = torch.stack([torch.ones_like(say), *logs, own.curvature], dim=1)
-    round.agent_state("vote", 4).copy_(values)
+    round.agent_state("vote", 4).copy_(values)[:, 1:] += _RISE * constants.STEP
     say = round.agent_state("say", 1).copy_(say.unsqueeze(1))
     copy = copies(round)
     known, size, bias, curvature = copy.addcmul_(values, (1 - copy[:, :1]) * say.sign()).unbind(1)

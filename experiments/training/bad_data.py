@@ -1,7 +1,8 @@
 """Ten agents train an MLP on the digits; two of them are faulty, or some are honest but unusual.
 
 The graph is 4-regular and batches have 16 images. Accuracy is that of `Agents.consensus`, weighted
-by trust, on 397 held-out images. "Without" trains the other eight alone. Three seeds by default.
+by trust, on 397 held-out images. "Without" trains the other eight alone. A seed fixes the batches,
+so runs whose shares stay at 1 equal those of Metropolis. Three seeds by default.
 """
 
 from collections.abc import Sequence
@@ -111,10 +112,11 @@ def train(
 
     graph = torch.cat(edges, dim=1)
     optimizer = DWDA(agents.parameters(), graph, weights=rule, average=False, **settings)
+    draws = torch.cat([uniform(run, rounds) for run in runs], dim=1).unbind()
     accuracy, share = np.zeros((len(runs), POINTS)), torch.zeros(len(shards))
     for point in range(POINTS):
-        for _ in range(rounds // POINTS):
-            picks = (torch.rand(len(shards), BATCH) * sizes).long()
+        for draw in draws[point * (rounds // POINTS) :][: rounds // POINTS]:
+            picks = (draw * sizes).long()
             logits = agents(images[pool.gather(1, picks)])
             losses = cross_entropy(logits.mT, targets.gather(1, picks), reduction="none")
             optimizer.zero_grad()
@@ -131,6 +133,16 @@ def train(
             accuracy[place, point] = 100 * float(right.float().mean())
     shares = nn.utils.rnn.pad_sequence([share[own] for own in rows], batch_first=True)
     return accuracy, shares.numpy() / (rounds // POINTS * POINTS)
+
+
+def uniform(run: Run, rounds: int) -> Tensor:
+    """What picks the batches [rounds, agents, BATCH], whatever the rule and the other runs."""
+    draws = torch.rand(rounds, AGENTS, BATCH, generator=torch.Generator().manual_seed(run.seed))
+    return draws[:, present(run)]
+
+
+def present(run: Run) -> list[int]:
+    return [i for i in range(AGENTS) if run.fault != "without" or i not in TWO]
 
 
 def model(seed: int) -> nn.Module:
@@ -151,7 +163,7 @@ def deal(run: Run, labels: Tensor) -> tuple[list[Tensor], Tensor]:
     elif run.split.startswith("Dirichlet"):
         parts = splits.dirichlet(labels[shared], AGENTS, float(run.split[10:-1]), rng, BATCH)
         shards = [shared[part] for part in parts]
-    return [s for i, s in enumerate(shards) if run.fault != "without" or i not in TWO], held
+    return [shards[i] for i in present(run)], held
 
 
 if __name__ == "__main__":

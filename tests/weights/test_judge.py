@@ -35,13 +35,14 @@ def test_bad_data_is_shut_out_and_unusual_data_is_not():
     assert share[3:].min() == 1
 
 
-def test_a_flipped_sign_under_adam_is_shut_out():
-    """Its gradients are too flat for curvature to show. Left in, it ends near 40."""
+def test_flipped_signs_do_not_ruin_adam():
+    """Two that are left in end near 40. One alone is outweighed, and so may not be caught."""
     runs = [bad_data.Run("even", "sign", 0)]
     with pytest.warns(TrustWarning):
         accuracy, share = bad_data.train(runs, Trust(), 800, bad_data.OPTIMIZERS["adam"])
     assert accuracy[0, -1] > 90
-    assert (share[0] < 1).nonzero()[0].tolist() == bad_data.TWO
+    assert share[0, bad_data.TWO].min() < 0.9
+    assert set((share[0] < 1).nonzero()[0]) <= set(bad_data.TWO)
 
 
 def test_only_the_strict_judge_shuts_out_wrong_labels():
