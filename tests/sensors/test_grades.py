@@ -140,3 +140,22 @@ def test_nothing_is_learned_from_a_reading_at_its_ceiling(rng):
     z[60:90, 0] = z[:61, 0].max()
     got = run({0: z})[0]
     assert got.either[80:90, 0].all() and not got.either[92:].any() and not got.flags.any()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_site_that_responds_late_to_the_same_rain_does_not_fail(seed):
+    rng = np.random.default_rng(seed)
+    rain = (T[:, 0] % 450 == 200) * rng.uniform(0.5, 2, len(T))
+    delays = [0, 0, 0, 1, 1, 1, 4, 6]
+    wetted = np.stack([np.roll(rain, delay) for delay in delays], axis=1)
+    z = lfilter([1], [1, -0.99], wetted * rng.lognormal(0, 0.3, wetted.shape), axis=0)
+    assert run({0: z + rng.normal(0, 0.01, z.shape)})[0].flags.mean() < 0.005
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_drift_in_a_short_log_is_reported_though_the_scales_grow_with_it(seed):
+    rng = np.random.default_rng(seed)
+    z = 10 + 3 * wander(rng, 750) + wander(rng, 750, 12, 0.85)
+    z[375:, 0] += np.linspace(0, 11, 375)
+    got = run({0: z})[0]
+    assert got.either[600:, 0].mean() > 0.8 and got.either[:, 1:].mean() < 0.002

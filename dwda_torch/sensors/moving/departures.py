@@ -13,10 +13,12 @@ from .state import Channel, Sensor
 
 #: The readings after which a jump has outlasted a gust, a flood's peak or an hour of sun.
 STANDING = SLOW / 2
+#: The usual errors from which a jump is large: between the limits on a mean and on one reading.
+LARGE = (LIMIT + SPIKE) / 2
 
 
 @compiled
-def follow_jump(me: Sensor, channel: Channel, now: Reading) -> None:
+def follow_jump(me: Sensor, channel: Channel, now: Reading, widening: float) -> None:
     """Note a new jump, or the end of the last. Wild readings are skipped, so that it survives."""
     previous, change = channel.tame_residual, now.residual - channel.tame_residual
     # Only the sensor's own move counts, but the quantity's usual one may hide a part of it.
@@ -43,15 +45,13 @@ def follow_jump(me: Sensor, channel: Channel, now: Reading) -> None:
     # An error that was there before is not explained by a large step of the noise.
     own = min(own, abs(now.residual), abs(now.residual - channel.bias))
     sudden = own > LIMIT * max(now.error * now.briskness, now.grain)
-    settled = channel.jump != 0 and me.failed and channel.since >= STANDING
-    if sudden and abs(now.residual) > abs(previous) and own > abs(channel.jump) and not settled:
+    if sudden and abs(now.residual) > abs(previous) and own > abs(channel.jump):
         excused = channel.excused_rise if change > 0 else channel.excused_fall
-        usual = max(
-            LIMIT * now.scale * now.briskness, (LIMIT + SPIKE) / 2 * now.error, EXCUSE * excused
-        )
+        usual = max(LIMIT * now.scale * now.briskness, EXCUSE * excused)
         channel.jump = np.sign(change) * min(abs(change), abs(now.residual))
         channel.landed, channel.since, channel.astray = now.residual, 0.0, 0.0
-        channel.stature, channel.plain = own / now.error, own > usual
+        channel.stature = own / now.error / max(widening * LIMIT / LARGE, 1.0)
+        channel.plain = own > usual and channel.stature > LARGE
 
 
 @compiled
@@ -61,8 +61,7 @@ def follow_excursion(me: Sensor, channel: Channel, now: Reading) -> None:
         channel.farthest = now.error if now.mature else 0.0
         end_excursion(channel)
         return
-    # A short history has seen little of what is possible.
-    far = FAR * channel.farthest * (1 + HEADROOM * WINDOW / me.count)
+    far = FAR * channel.farthest * caution(me)
     residual, before = clamp(now.residual, -LIMIT * far, LIMIT * far), channel.bias
     channel.bias = towards(channel.bias, residual, 1 / WINDOW)
     channel.extent = towards(channel.extent, abs(residual), 1 / WINDOW)
@@ -78,6 +77,12 @@ def follow_excursion(me: Sensor, channel: Channel, now: Reading) -> None:
         channel.jump = channel.landed = now.residual
         channel.since = channel.astray = channel.stature = 0.0
         channel.plain = True
+
+
+@compiled
+def caution(me: Sensor) -> float:
+    """A factor on limits, since a short history has seen little of what is possible."""
+    return 1 + HEADROOM * WINDOW / max(me.count, 1.0)
 
 
 @compiled

@@ -12,6 +12,9 @@ from .constants import FLOOR, HEADROOM, LIMIT, MEMORY, WINDOW
 from .state import Channel, First, Heard, Report, Sensor
 from .symptoms import accuses
 
+# The readings over which a fast move fades. Rain or a jam reaches one site after another.
+_LINGERING = WINDOW / 4
+
 
 @compiled
 def take(channels: np.ndarray, z: np.ndarray) -> bool:
@@ -55,7 +58,8 @@ def announce(me: Sensor, channels: np.ndarray, present: bool, report: Report) ->
         me.interval = towards(me.interval, np.log(me.age) if me.age > 1 else 0.0, rate)
         me.age, me.standing = 0.0, 1.0
         me.reports += 1
-        me.activity = 0.0
+        # A move that was the sensor's own doing says nothing of the field afterwards.
+        me.activity *= 0.0 if me.failed or me.departed else 1 - 1 / _LINGERING
         for c in range(len(channels) if me.count > 1 else 0):
             channel = channels[c]
             move = abs(channel.value - channel.last) / max(channel.pace, channel.resolution, TINY)

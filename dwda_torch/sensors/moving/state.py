@@ -26,7 +26,7 @@ class Sensor(Record):
     #: The readings learned from, and their mean distance from the neighbours' level.
     count: float
     apart: float
-    #: What it tells of that distance, and its latest move as a multiple of its usual one.
+    #: What it tells of that distance, and its largest recent move as a multiple of its usual one.
     distance: float
     activity: float
     #: A relay's word on the sensors that it hears: see `Report`.
@@ -36,6 +36,8 @@ class Sensor(Record):
     #: Whether the evidence against it is plain, and whether its last readings were wild.
     failed: bool
     wild: bool
+    #: Whether a jump that nothing excuses still stands, with a symptom or without.
+    departed: bool
     #: One that fails is distrusted, and under `strict` so is one that is suspect.
     trusted: bool = True
     #: An index into `KINDS`.
@@ -109,7 +111,8 @@ class Channel(Record):
     landed: float
     since: float
     astray: float
-    #: Its size in usual errors, or zero for a drift, and whether nothing excuses it.
+    #: Its size in usual errors, which widen while the field moves, or zero for a drift; and
+    #: whether nothing excuses it.
     stature: float
     plain: bool
     #: The largest jumps that have faded.

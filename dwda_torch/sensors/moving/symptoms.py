@@ -7,7 +7,7 @@ from ..compiled.scalars import clamp, towards
 from ..compiled.tables import Record
 from ..trace import KINDS
 from .constants import HEADROOM, LIMIT, WINDOW
-from .departures import STANDING, end_excursion, follow_excursion, follow_jump
+from .departures import STANDING, caution, end_excursion, follow_excursion, follow_jump
 from .habits import SLOW, Reading
 from .relations import Forecast
 from .state import Channel, Sensor, Settings
@@ -30,8 +30,6 @@ class Found(Record):
     differs: bool
     #: The largest share of its limit that a running mean has reached.
     suspicion: float
-    #: A jump has lasted, so that there is no hurry to learn from it.
-    lasts: bool
     #: At its ceiling, a sensor can only say that the quantity is at least as high.
     clipped: bool
 
@@ -52,11 +50,11 @@ def find(
     found.wild = _wild(me, channel, now, told, limits)
     found.frozen = _frozen(channel, now, told, limits, clipped)
     if now.taken and told.heard and not (found.wild or clipped):
-        follow_jump(me, channel, now)
+        follow_jump(me, channel, now, told.widening)
     if now.tested and not clipped:
         follow_excursion(me, channel, now)
     lasting = channel.jump != 0 and channel.since > WINDOW and now.residual / channel.jump > 0.25
-    found.lasts = lasting and channel.stature > (limits.shift + limits.spike) / 2
+    lasting &= channel.stature > (limits.shift + limits.spike) / 2
     found.jumped = spike and now.moved > limits.spike * channel.pace
     # It takes less to go on differing than to begin, so that the word does not flicker.
     found.differs = me.apart * (HEADROOM if me.kind == DIFFERS else 1.0) > limits.spike * now.spread
@@ -75,7 +73,7 @@ def find(
     elif noise > 1:
         found.kind = NOISE
     # A spike that stays where it was is a shift, and a shift that has grown is a drift.
-    elif shift > 1 or found.lasts or ((spike or found.wild) and not fresh and now.step < size):
+    elif shift > 1 or lasting or ((spike or found.wild) and not fresh and now.step < size):
         found.kind = DRIFT if size > HEADROOM * channel.onset else SHIFT
     elif drifts:
         found.kind = DRIFT
@@ -84,10 +82,15 @@ def find(
 
     # A sensor that stayed where it always was is not to blame for being left behind.
     blamed = not now.mature or (me.failed and me.wild) or 2 * now.span > now.apart
-    stands = found.lasts and channel.since > STANDING and channel.stature > limits.spike
+    stands = lasting and channel.since > STANDING
     departed = (found.wild and blamed) or (channel.jump != 0 and channel.plain) or stands
-    noisy = noise > 1 + STANDING / (me.count + 1)
-    found.plain = found.frozen or noisy or (departed and not clipped)
+    noisy = noise > caution(me)
+    found.plain = found.kind != SOUND and (found.frozen or noisy or (departed and not clipped))
+
+    # Scales grow along with a slow drift, and can keep the means just below their limits.
+    unheard_of = channel.extent > HEADROOM * channel.farthest * caution(me)
+    if now.taken and found.kind == SOUND and unheard_of and abs(channel.shift) > HEADROOM * limits.drift:
+        found.kind = DRIFT
 
 
 @compiled
@@ -123,8 +126,7 @@ def _weigh(me: Sensor, channel: Channel, now: Reading, told: Forecast, limits: S
         channel.shift = channel.gain = 0.0
         if me.failed:
             end_excursion(channel)
-    # A residual that wanders brings less news with each reading, unless it has just jumped.
-    news = 1.0 if channel.jump != 0 and channel.stature > LIMIT else now.briskness
+    news = now.briskness  # A residual that wanders brings less with each reading.
     # A wrong gain moves the score signed by whether the quantity is high.
     signed = score * np.sign(told.level - channel.mean_level)
     channel.shift = _added(channel.shift, score, limits.shift, news / WINDOW)

@@ -25,9 +25,10 @@ def judge(
     limits: Settings,
 ) -> float:
     """Judge this round's readings and learn from them. Return the share that enters the sums."""
-    kind = SOUND
+    kind, me.departed = SOUND, False
     for c in range(len(channels)):
         kind = max(kind, founds[c].kind)
+        me.departed |= channels[c].jump != 0 and channels[c].plain
     faulty = _convict(me, kind, nows, tolds, founds)
     if _field_changed(me, faulty, nows, tolds, founds):
         faulty, me.kind = False, CHANGED
@@ -46,8 +47,7 @@ def judge(
         if now.tested and not (me.failed or founds[c].clipped):
             # Learning slows as suspicion grows, or a slow fault would become the normal.
             outlier = max((now.residual / (SPIKE * now.calm_scale)) ** 2, 1.0)
-            least = PLIANT**2 if founds[c].lasts else PLIANT
-            channel.learning = max(1 - founds[c].suspicion ** 2, least) / outlier
+            channel.learning = max(1 - founds[c].suspicion ** 2, PLIANT) / outlier
             calm, far = max(calm, channel.learning), max(far, now.apart / (LIMIT * now.spread))
     if present:
         me.calm = calm
@@ -76,7 +76,7 @@ def _convict(
             # One neighbour's word convicts only a sensor whose own readings give it away.
             own = found.frozen or found.jumped or (found.wild and found.differs)
             proven |= told.voices > 1 or own
-            plain |= found.plain and found.kind != SOUND
+            plain |= found.plain
     if tested:
         me.alone = 0.0
     elif heard:
