@@ -242,13 +242,15 @@ class Estimator:
             return Sums(*problem, self._memory, self._follow_changes)
         # Only an estimator that judges loads Numba.
         if self._memory is None:
-            from .records.judge import Records
+            from .records import judge, state
 
-            return Records(*problem, self._sensitivity)
+            return judge.Records(*problem, state.Settings.of(self._sensitivity))
         from .moving.judge import Moving
+        from .moving.state import Settings
 
         strict = getattr(self._network.rule, "strict", False)
-        return Moving(*problem, self._memory, self._follow_changes, self._sensitivity, strict)
+        settings = Settings.of(self._memory, self._follow_changes, strict, self._sensitivity)
+        return Moving(*problem, settings)
 
     def _for_caller(self, result: Tensor, copy: bool = True) -> Tensor:
         dtype = self._observation.dtype if result.is_floating_point() else result.dtype

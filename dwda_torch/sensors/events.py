@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from .diagnosis import diagnose
-from .trace import KINDS, SUSPECT, Trace
+from .trace import CHANGED, DIFFERS, FROZEN, KINDS, SOUND, SUSPECT, Trace
 
 # An event ends after as many sound readings in a row as it has faulty ones, within these bounds.
 # A difference of site is a slower thing.
@@ -27,7 +27,7 @@ _SAMPLE = 256
 # Errors that are this many times apart in size are two faults, given more than a few.
 _GROSS, _FEW = 10, 2
 # A sensor has at most one open event on each track. A gross fault may come on top of another.
-_FAILS, _DIFFERS, _SUSPECTS, _CHANGED, _GROSS_FAILS = range(5)
+_FAILS, _DIFFERENCES, _SUSPICIONS, _CHANGES, _GROSS_FAILS = range(5)
 
 
 class _EventFields(NamedTuple):
@@ -66,7 +66,7 @@ class Event(_EventFields):
         return float(np.nan_to_num(abs(self.size))) * (self.end - self.start + 1)
 
 
-class _Reading(NamedTuple):
+class _Flagged(NamedTuple):
     row: int
     #: Whether it is not flagged, though its residual is large.
     doubtful: bool
@@ -108,7 +108,7 @@ class _Stretch:
             return self.flagged + _DIFFERS_QUIET
         return self.flagged + min(max(self.count, _LEAST_QUIET), _MOST_QUIET)
 
-    def add(self, reading: _Reading) -> None:
+    def add(self, reading: _Flagged) -> None:
         if reading.doubtful:  # A fault that hovers at the threshold has not ended.
             if 2 * reading.error * self.count > self.total_error:
                 self.flagged = reading.number
@@ -129,15 +129,15 @@ class _Stretch:
         if stuck:  # The readings that led up to the verdict were stuck too.
             self.stuck = max(self.stuck + 1, min(reading.repeats, self.count))
 
-    def dwarfed_by(self, reading: _Reading) -> bool:
+    def dwarfed_by(self, reading: _Flagged) -> bool:
         usual = max(self.total_error / max(self.count, 1), _NORMAL * self.usual_error)
         return self._compares(reading) and reading.error > _GROSS * usual
 
-    def dwarfs(self, reading: _Reading) -> bool:
+    def dwarfs(self, reading: _Flagged) -> bool:
         abnormal = reading.error > _NORMAL * self.usual_error
         return self._compares(reading) and abnormal and _GROSS * reading.error < self.least_error
 
-    def _compares(self, reading: _Reading) -> bool:
+    def _compares(self, reading: _Flagged) -> bool:
         """One value of noise says nothing of its size, and a stuck one stays in its event."""
         return self.count > _FEW and not reading.doubtful and reading.same_since > self.end
 
@@ -191,28 +191,28 @@ class Tracker:
         facts = self._recall(z, present, present & ~faulty & ~accused, error)
         numbers, usual_error, _, repeats, _ = facts
         # A sensor that was found frozen stays so until its value changes, whatever the verdicts.
-        found = numbers * (faulty & (kinds == KINDS.index("frozen")))
+        found = numbers * (faulty & (kinds == FROZEN))
         frozen = present & (numbers - repeats < self._running(np.maximum, "frozen_at", found))
-        faulty, kinds = faulty | frozen, np.where(frozen, KINDS.index("frozen"), kinds)
-        differs = present & ~faulty & (kinds == KINDS.index("differs"))
-        kinds = np.where(faulty & (kinds == KINDS.index("differs")), 0, kinds)
-        changed = accused & (kinds == KINDS.index("changed"))
+        faulty, kinds = faulty | frozen, np.where(frozen, FROZEN, kinds)
+        differs = present & ~faulty & (kinds == DIFFERS)
+        kinds = np.where(faulty & (kinds == DIFFERS), SOUND, kinds)
+        changed = accused & (kinds == CHANGED)
         suspect = accused & ~faulty & ~changed
         doubtful = present & ~faulty & ~changed & (error > _DOUBTFUL * usual_error)
 
         ended = []
         for track, flagged, watched, residuals in (
             (_FAILS, faulty, faulty | doubtful, residual),
-            (_DIFFERS, differs, differs, offset),
-            (_SUSPECTS, suspect, suspect | doubtful, residual),
-            (_CHANGED, changed, changed, residual),
+            (_DIFFERENCES, differs, differs, offset),
+            (_SUSPICIONS, suspect, suspect | doubtful, residual),
+            (_CHANGES, changed, changed, residual),
         ):
             sensors = {sensor for sensor, other in self._open if other in _with_inner(track)}
             for sensor in sensors.union(np.flatnonzero(flagged.any(0)).tolist()):
                 rows = np.flatnonzero(watched[:, sensor])
                 own = residuals[rows, sensor]
                 readings = map(
-                    _Reading,
+                    _Flagged,
                     (rows + self._rows).tolist(),
                     (~flagged[rows, sensor]).tolist(),
                     [KINDS[kind] for kind in kinds[rows, sensor].tolist()],
@@ -249,7 +249,7 @@ class Tracker:
         self._rows, self._past, self._open = state["rows"], past, stretches
 
     def _extend(
-        self, sensor: int, track: int, readings: Iterable[_Reading], newest: int
+        self, sensor: int, track: int, readings: Iterable[_Flagged], newest: int
     ) -> Iterator[tuple[int, Event]]:
         """Add a sensor's flagged readings. Yield each event that ends, after its `expiry`."""
         for reading in readings:
@@ -270,7 +270,7 @@ class Tracker:
                 del self._open[sensor, own]
                 yield stretch.expiry, stretch.event(sensor, own)
 
-    def _place(self, sensor: int, reading: _Reading) -> int:
+    def _place(self, sensor: int, reading: _Flagged) -> int:
         """The track of a reading that fails. A gross fault must not hide in a milder one."""
         outer = self._open.get((sensor, _FAILS))
         if outer is not None and outer.dwarfed_by(reading):
@@ -283,7 +283,7 @@ class Tracker:
     def _recall(
         self, z: np.ndarray, present: np.ndarray, trusted: np.ndarray, error: np.ndarray
     ) -> list[np.ndarray]:
-        """The last five fields of `_Reading`, each [rows, n]."""
+        """The last five fields of `_Flagged`, each [rows, n]."""
         past, running = self._past, self._running
         known = np.concatenate([past["z"][None], z])
         steps = np.arange(len(known))[:, None, None]

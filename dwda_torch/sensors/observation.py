@@ -1,8 +1,8 @@
 """From one round's readings to each sensor's share of the least-squares problem."""
 
 import math
-from functools import cache, cached_property
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -47,9 +47,12 @@ class Observation:
 
     def observe(self, z: Tensor) -> "Seen":
         """Take in float64 readings [n, p], with NaN for missing ones."""
-        return Seen(self, z)
+        taken = self.used & (z == z)
+        H, y = self._whiten(self.H, taken), self._whiten(z.unsqueeze(2), taken)
+        sums = torch.cat([(H.mT @ H).flatten(1), (H * y).sum(1)], dim=1)
+        return Seen(z, taken, H, y.squeeze(2), sums)
 
-    def whiten(self, rows: Tensor, taken: Tensor) -> Tensor:
+    def _whiten(self, rows: Tensor, taken: Tensor) -> Tensor:
         """Bring rows [n, p, k] to independent noise of unit variance; zero where not taken."""
         rows = rows.where(taken.unsqueeze(2), 0)
         if self.covariance.dim() == 2 or rows.size(1) == 1:
@@ -60,36 +63,16 @@ class Observation:
         return torch.linalg.solve_triangular(torch.linalg.cholesky(marginal), rows, upper=False)
 
 
-class Seen:
-    """One round's readings. Each view of them is computed when it is first asked for."""
+class Seen(NamedTuple):
+    """One round's readings [n, p], and which of them there are."""
 
-    def __init__(self, observation: Observation, z: Tensor) -> None:
-        self._observation = observation
-        #: The readings [n, p] in float64.
-        self.z = z
-        #: Which readings [n, p] there are.
-        self.taken = observation.used & (z == z)
-
-    @cached_property
-    def present(self) -> Tensor:
-        """Which sensors [n] have a reading."""
-        return self.taken.any(1)
-
-    @cached_property
-    def H(self) -> Tensor:
-        """The whitened observation matrices [n, p, d], zero where the reading is missing."""
-        return self._observation.whiten(self._observation.H, self.taken)
-
-    @cached_property
-    def y(self) -> Tensor:
-        """The whitened readings [n, p], zero where they are missing."""
-        return self._observation.whiten(self.z.unsqueeze(2), self.taken).squeeze(2)
-
-    @cached_property
-    def sums(self) -> Tensor:
-        """H'H and H'y side by side, [n, d * d + d]."""
-        H = self.H
-        return torch.cat([(H.mT @ H).flatten(1), (H * self.y.unsqueeze(2)).sum(1)], dim=1)
+    z: Tensor
+    taken: Tensor
+    #: The whitened observation matrices and readings, zero where a reading is missing.
+    H: Tensor
+    y: Tensor
+    #: H'H and H'y side by side, [n, d * d + d].
+    sums: Tensor
 
 
 def split(sums: Tensor) -> tuple[Tensor, Tensor]:

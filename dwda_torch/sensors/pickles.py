@@ -8,11 +8,12 @@ from .moving import constants as constants  # For `from ...sensors.field import 
 __path__: list[str] = []
 
 
-class Part:
+class Retired:
     """Holds what such a pickle had in it, until the estimator has migrated."""
 
     def __init__(self, *_: Any) -> None:
         pass
 
 
-Context = Field = Habits = NativeRounds = Records = Reports = Symptoms = Verdicts = _Layout = Part
+Context = Field = Habits = NativeRounds = Records = Reports = Symptoms = Verdicts = Retired
+_Layout = Retired

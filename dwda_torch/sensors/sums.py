@@ -105,7 +105,7 @@ class Sums:
         residual = (seen.H * self.state["estimates"].unsqueeze(1)).sum(2) - seen.y
         losses = 0.5 * residual.square().sum(1)
         # Against an estimate that is still filler, a residual says nothing of its sensor.
-        active = seen.present & (self._known() | ~seen.taken).all(1)
+        active = seen.taken.any(1) & (self._known() | ~seen.taken).all(1)
         # Per reading, so that a sensor is not judged by how many it takes.
         share = active / seen.taken.sum(1).clamp_min(1).to(residual).sqrt()
         flat = {Block("residual"): residual * share.unsqueeze(1)}
@@ -145,6 +145,6 @@ class Sums:
         state["informed"] = state["informed"] | (curvature.diagonal(dim1=1, dim2=2) > 0)
         state["estimates"] = least_squares(curvature, moment, self._constraint, state["estimates"])
         if self._follow_changes:
-            heard, offsets = seen.present & (gain > 0.5), seen.z - self._predicted()
+            heard, offsets = seen.taken.any(1) & (gain > 0.5), seen.z - self._predicted()
             state["offsets"] = offsets.where(heard.unsqueeze(1), state["offsets"])
             state["gain"] = gain.where(heard, self._discount * state["gain"])

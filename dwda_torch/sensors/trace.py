@@ -8,6 +8,7 @@ from torch import Tensor
 #: What a sensor can be found to do. One that "differs" is steadily apart, and still trusted.
 #: So is one whose field has "changed": most of its neighbourhood is accused at once.
 KINDS = ("", "spike", "shift", "drift", "noise", "frozen", "differs", "changed")
+SOUND, SPIKED, SHIFTED, DRIFTING, NOISY, FROZEN, DIFFERS, CHANGED = range(len(KINDS))
 #: The grades of a reading, as QARTOD numbers them.
 PASS, SUSPECT, FAIL = 1, 3, 4
 
@@ -34,5 +35,5 @@ class Trace(NamedTuple):
 
 def grade(trust: Tensor, kind: Tensor) -> Tensor:
     """`FAIL` for a distrusted sensor, `SUSPECT` for a trusted one with a symptom, else `PASS`."""
-    symptom = (kind != KINDS.index("")) & (kind != KINDS.index("differs"))
+    symptom = (kind != SOUND) & (kind != DIFFERS)
     return torch.where(trust < 0.5, FAIL, torch.where(symptom, SUSPECT, PASS)).to(torch.int8)

@@ -1,6 +1,5 @@
 """The Python side of a judge: it holds the arrays, and calls the compiled round."""
 
-from types import FunctionType
 from typing import Any, ClassVar
 
 import numpy as np
@@ -17,7 +16,7 @@ from ..observation import Observation
 from ..trace import Trace
 from .algebra import Solver
 from .jit import entry
-from .rounds import ABSORB, ANNOUNCE, CONCLUDE, JUDGE, SOLVE, WEIGH, Graph, Model, Results
+from .rounds import Batch, Graph, Phase, Results
 from .tables import zeros
 from .threads import share
 
@@ -25,6 +24,8 @@ from .threads import share
 _BLOCK = 2**19
 # A thread pays for itself from about this many links.
 _LINKS_A_THREAD = 20_000
+_FIRST = Phase.WEIGH | Phase.ANNOUNCE | Phase.JUDGE
+_LAST = Phase.ABSORB | Phase.SOLVE | Phase.CONCLUDE
 
 
 class Judge:
@@ -34,20 +35,24 @@ class Judge:
     must happen between them: messages to other processes, a constraint, or threads that meet.
     """
 
-    #: Takes phases, start, stop, z, eps, trace, latest, graph, model, settings, state, each
-    #: message, and scratch.
+    #: Takes phases, start, stop, batch, settings, state, each message, and scratch.
     run: ClassVar[Any]
+    #: Fills a new judge from the snapshot of an older format, given with its number.
+    migrate: ClassVar[Any]
     #: What the agents remember. It has the `sums` [n, d, d + 1] that give the estimates.
     state: Any
     #: The round's one or two messages, with a row of floats for each agent.
     messages: list[Any]
-    settings: Any
 
     def __init__(
-        self, observation: Observation, constraint: Constraint | None, network: Network
+        self,
+        observation: Observation,
+        constraint: Constraint | None,
+        network: Network,
+        settings: Any,
     ) -> None:
-        """Call this last: it compiles the round."""
-        self.observation, self._constraint, self._network = observation, constraint, network
+        self.observation, self.settings = observation, settings
+        self._constraint, self._network = constraint, network
         n, p, d = observation.H.shape
         blank = observation.H.new_zeros(1, d, d + 1)
         start = least_squares(blank[:, :, :d], blank[:, :, d], constraint).cpu().numpy()
@@ -59,13 +64,18 @@ class Judge:
             kind=np.zeros(n, np.int8),
         )
         self._no_trace = Results(*(part[None][:0] for part in self.latest))
-        self._model = Model(array(observation.scaled), array(observation.correlation()))
+        self._model = array(observation.scaled), array(observation.correlation())
         self._local = not network.remote and type(network.rule) is JudgedByCaller
         self._take(network.links)
-        first = self._arguments(np.empty((0, n, p)), 0.0, self._no_trace, self._whole)
-        run: FunctionType = type(self).run
+        self.allocate(self._model[0], len(network.links))
+        batch = self._batch(np.empty((0, n, p)), 0.0, self._whole)
         span = np.uint32(0), np.uint32(0)  # Unsigned, as in `_index`.
-        self._run = entry(run, (0, *span, *first, *self.messages, self._scratch[0]))
+        arguments = batch, settings, self.state, *self.messages, self._scratch[0]
+        self._run = entry(type(self).run, (0, *span, *arguments))
+
+    def allocate(self, H: np.ndarray, links: int) -> None:
+        """Set the first `state` and `messages`."""
+        raise NotImplementedError
 
     def scratch(self, links: int) -> Any:
         """Room for one thread to work on an agent with up to this many links."""
@@ -73,10 +83,6 @@ class Judge:
 
     def grow(self, places: np.ndarray, links: int) -> None:
         """Move what is kept of each link to these places among so many."""
-
-    def migrate(self, old: dict[str, Any], version: int) -> None:
-        """Fill the new state from a snapshot of an older format."""
-        raise NotImplementedError
 
     def solver(self) -> Solver | None:
         _, p, d = self.observation.H.shape
@@ -94,27 +100,26 @@ class Judge:
             self._follow(round.links)
         if "trust" not in network.per_agent:
             network.per_agent["trust"] = self.result("trust")
-        results = self._no_trace if trace is None else Results(*(part.numpy() for part in trace))
         if not self._local:
-            self._through_the_network(round, z[:1], eps, results)
+            self._through_the_network(round, z[:1], eps, trace)
             return 1
         if round.links is not network.links:
             network.announce(round)  # It takes up the new links.
         graph = self._graph(round)
         threads = min(torch.get_num_threads(), len(graph.up) // _LINKS_A_THREAD)
         z = z[: 1 if threads > 1 or self._constraint is not None else _BLOCK // len(graph.up) + 1]
-        arguments, phases = self._arguments(z, eps, results, graph), WEIGH | ANNOUNCE | JUDGE
+        batch = self._batch(z, eps, graph, trace)
         if threads > 1:
-            self._in_threads(threads, arguments)
-        else:
-            self._finish(phases, arguments, self.messages)
+            for phases in (Phase.WEIGH | Phase.ANNOUNCE, Phase.JUDGE)[: len(self.messages)]:
+                self._call(phases, batch, self.messages, threads)
+        self._finish(0 if threads > 1 else _FIRST, batch, self.messages, threads)
         network.skip(len(z), self._weights)
         return len(z)
 
     def conclude(self) -> None:
         """Derive the results from the state, as the end of a round does."""
-        z = np.empty((1, *self.latest.expected.shape))
-        self._call(CONCLUDE, self._arguments(z, 0.0, self._no_trace, self._whole), self.messages)
+        batch = self._batch(np.empty((1, *self.latest.expected.shape)), 0.0, self._whole)
+        self._call(Phase.CONCLUDE, batch, self.messages)
 
     def state_dict(self) -> dict[str, Tensor]:
         """The state, with a tensor for each field. The network has the trust."""
@@ -123,12 +128,8 @@ class Judge:
     def load_state_dict(self, saved: dict[str, Any], network: dict[str, Any], version: int) -> None:
         """Fill a new judge from the estimator's snapshot, and the network's checked part of it."""
         keys, n, size = network["links"], self._links.n, self._links.size
-        if (
-            keys.dtype != torch.int64
-            or keys[0] < 0
-            or keys[-1] >= n * size
-            or keys.diff().le(0).any()
-        ):
+        in_range = keys.dtype == torch.int64 and keys[0] >= 0 and keys[-1] < n * size
+        if not in_range or keys.diff().le(0).any():
             raise IndexError("its links are out of order or of range")  # It reads as damage.
         self._follow(Links(keys, n, size))
         if "trust" in network["per_agent"]:
@@ -142,7 +143,7 @@ class Judge:
         network["per_agent"] = {"trust": self.result("trust")}
 
     def columns(self) -> dict[str, np.ndarray]:
-        """Views of all that lasts, with a record's fields as "table/field"."""
+        """Views of all that lasts, with a struct's fields as "table/field"."""
         columns = {name: part for name, part in self.latest._asdict().items() if name != "trust"}
         for name, table in self.state._asdict().items():
             fields = table.dtype.names
@@ -167,67 +168,55 @@ class Judge:
             return self._whole
         return self._whole._replace(up=array(round.up), degree=array(round.in_degree()))
 
-    def _arguments(
-        self, z: np.ndarray, eps: float, trace: Results, graph: Graph
-    ) -> tuple[Any, ...]:
-        return z, eps, trace, self.latest, graph, self._model, self.settings, self.state
+    def _batch(self, z: np.ndarray, eps: float, graph: Graph, trace: Trace | None = None) -> Batch:
+        results = self._no_trace if trace is None else Results(*(part.numpy() for part in trace))
+        return Batch(z, eps, *self._model, graph, self.latest, results)
 
-    def _call(self, phases: int, arguments: tuple[Any, ...], messages: list[Any]) -> None:
-        self._run(phases, 0, self._links.n, *arguments, *messages, self._scratch[0])
-
-    def _finish(self, phases: int, arguments: tuple[Any, ...], messages: list[Any]) -> None:
-        """Run these phases, and those after the last message."""
-        if self._constraint is None:
-            self._call(phases | ABSORB | SOLVE | CONCLUDE, arguments, messages)
-        else:
-            self._call(phases | ABSORB, arguments, messages)
-            self._constrain()
-            self._call(CONCLUDE, arguments, messages)
-
-    def _constrain(self) -> None:
-        device, estimates = self.observation.H.device, self.result("estimates")
-        sums = torch.from_numpy(self.state.sums).to(device)
-        curvature, moment = sums[:, :, :-1], sums[:, :, -1]
-        estimates.copy_(least_squares(curvature, moment, self._constraint, estimates.to(device)))
-
-    def _in_threads(self, threads: int, arguments: tuple[Any, ...]) -> None:
-        """Run one round. In a phase an agent writes only its own rows, so any split will do."""
+    def _call(self, phases: int, batch: Batch, messages: list[Any], threads: int = 1) -> None:
+        """In a phase an agent writes only its own rows, so any split among threads will do."""
+        arguments = batch, self.settings, self.state, *messages
+        if threads <= 1:
+            self._run(int(phases), 0, self._links.n, *arguments, self._scratch[0])
+            return
         self._scratch += [self.scratch(self._most) for _ in range(threads - len(self._scratch))]
         links = np.linspace(0, len(self._links), 4 * threads + 1).astype(self._whole.offsets.dtype)
         ends = np.searchsorted(self._whole.offsets, links).tolist()
 
-        def together(phases: int) -> None:
-            def work(k: int, scratch: Any) -> None:
-                self._run(phases, ends[k], ends[k + 1], *arguments, *self.messages, scratch)
+        def work(k: int, scratch: Any) -> None:
+            self._run(int(phases), ends[k], ends[k + 1], *arguments, scratch)
 
-            share(work, len(ends) - 1, self._scratch[:threads])
+        share(work, len(ends) - 1, self._scratch[:threads])
 
-        together(WEIGH | ANNOUNCE)
-        if len(self.messages) > 1:
-            together(JUDGE)
+    def _finish(self, phases: int, batch: Batch, messages: list[Any], threads: int = 1) -> None:
+        """Run these phases, and those after the last message."""
         if self._constraint is None:
-            together(ABSORB | SOLVE | CONCLUDE)
-        else:
-            together(ABSORB)
-            self._constrain()
-            together(CONCLUDE)
+            self._call(phases | _LAST, batch, messages, threads)
+            return
+        self._call(phases | Phase.ABSORB, batch, messages, threads)
+        device, estimates = self.observation.H.device, self.result("estimates")
+        sums = torch.from_numpy(self.state.sums).to(device)
+        curvature, moment = sums[:, :, :-1], sums[:, :, -1]
+        estimates.copy_(least_squares(curvature, moment, self._constraint, estimates.to(device)))
+        self._call(Phase.CONCLUDE, batch, messages, threads)
 
-    def _through_the_network(self, round: Round, z: np.ndarray, eps: float, trace: Results) -> None:
+    def _through_the_network(
+        self, round: Round, z: np.ndarray, eps: float, trace: Trace | None
+    ) -> None:
         """Run one round whose messages the network delivers, and whose links its rule weighs."""
         network, messages = self._network, list(self.messages)
         note = network.announce(round)
         graph = self._graph(round)
-        self._call(ANNOUNCE, self._arguments(z, eps, trace, graph), messages)
+        self._call(Phase.ANNOUNCE, self._batch(z, eps, graph), messages)
         network.exchange(round, note, {Block("rows"): _packed(messages[0])})
         messages[0] = _unpacked(round.received[Block("rows")], messages[0])
         up = graph.up if round.up is None else array(round.up)
         weights = array(network.weights.double())
         graph = graph._replace(source=_index(round.source), up=up, weights=weights)
-        arguments = self._arguments(z, eps, trace, graph)
+        batch = self._batch(z, eps, graph, trace)
         if len(messages) > 1:
-            self._call(JUDGE, arguments, messages)
+            self._call(Phase.JUDGE, batch, messages)
             messages[1] = _unpacked(network.follow_up(round, _packed(messages[1])), messages[1])
-        self._finish(0, arguments, messages)
+        self._finish(0, batch, messages)
 
 
 def array(tensor: Tensor) -> np.ndarray:

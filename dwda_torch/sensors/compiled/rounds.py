@@ -1,5 +1,6 @@
 """What a judge's round is given, and the steps that it shares with the other's."""
 
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +9,14 @@ from ...weights.constants import RELAY
 from .algebra import Solver
 from .jit import compiled
 
-#: The phases of a round, as bits. Messages pass after ANNOUNCE and after JUDGE. A network of
-#: several processes does WEIGH itself, and a constraint does SOLVE.
-WEIGH, ANNOUNCE, JUDGE, ABSORB, SOLVE, CONCLUDE = 1, 2, 4, 8, 16, 32
+
+class Phase(IntEnum):
+    """The parts of a round, as bits. Messages pass after ANNOUNCE and after JUDGE.
+
+    A network of several processes does WEIGH itself, and a constraint does SOLVE.
+    """
+
+    WEIGH, ANNOUNCE, JUDGE, ABSORB, SOLVE, CONCLUDE = 1, 2, 4, 8, 16, 32
 
 
 class Graph(NamedTuple):
@@ -25,15 +31,6 @@ class Graph(NamedTuple):
     degree: np.ndarray
 
 
-class Model(NamedTuple):
-    """What the sensors observe."""
-
-    #: [n, p, d], in units of each reading's noise.
-    H: np.ndarray
-    #: The correlation [n, p, p] of that noise, or [n, 0, 0] if it has none.
-    correlation: np.ndarray
-
-
 class Results(NamedTuple):
     """A `Trace` in NumPy: of many rows, or without that dimension of the latest."""
 
@@ -44,19 +41,34 @@ class Results(NamedTuple):
     kind: np.ndarray
 
 
+class Batch(NamedTuple):
+    """Rows of readings, what they go over, and where their results go."""
+
+    #: [rows, n, p], and their relative rounding error.
+    z: np.ndarray
+    eps: float
+    #: [n, p, d], in units of each reading's noise.
+    H: np.ndarray
+    #: The correlation [n, p, p] of that noise, or [n, 0, 0] if it has none.
+    correlation: np.ndarray
+    graph: Graph
+    latest: Results
+    trace: Results
+
+
 @compiled
-def sizes(model: Model, latest: Results, solver: Solver | None) -> tuple[int, int]:
+def sizes(batch: Batch, solver: Solver | None) -> tuple[int, int]:
     """p and d. For a scalar they are constants, and each shape that is checked loses its loops."""
-    p, d = (1, 1) if solver is None else model.H.shape[1:]
-    assert model.H.shape[1:] == (p, d)
-    assert latest.estimates.shape[1] == latest.informed.shape[1] == d
-    assert latest.expected.shape[1] == p
+    p, d = (1, 1) if solver is None else batch.H.shape[1:]
+    assert batch.H.shape[1:] == (p, d)
+    assert batch.latest.estimates.shape[1] == batch.latest.informed.shape[1] == d
+    assert batch.latest.expected.shape[1] == batch.z.shape[2] == p
     return p, d
 
 
 @compiled
-def check(rows: int, columns: int, tables: tuple[np.ndarray, ...]) -> None:
-    """Assert the last two dimensions."""
+def assert_shape(rows: int, columns: int, tables: tuple[np.ndarray, ...]) -> None:
+    """Of the last two dimensions."""
     for table in tables:
         assert table.shape[-2] == rows and table.shape[-1] == columns
 
@@ -83,7 +95,7 @@ def inform(informed: np.ndarray, sums: np.ndarray) -> None:
 
 
 @compiled
-def note(i: int, latest: Results, t: int, trace: Results) -> None:
+def keep_results(i: int, latest: Results, t: int, trace: Results) -> None:
     """Copy an agent's results to row t of the trace, if it has one."""
     if t < len(trace.trust):
         trace.trust[t, i], trace.kind[t, i] = latest.trust[i], latest.kind[i]

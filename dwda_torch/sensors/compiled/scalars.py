@@ -1,4 +1,4 @@
-"""Running means and quartiles."""
+"""Bounds, running means and quartiles."""
 
 import numpy as np
 
@@ -13,6 +13,17 @@ _FEW = 16
 @compiled
 def clamp(value: float, low: float, high: float) -> float:
     return min(max(value, low), high)
+
+
+@compiled
+def at_least(value: float, bound: float) -> float:
+    """A value that is NaN stays so, and a bound that is NaN does not bind."""
+    return bound if bound > value else value
+
+
+@compiled
+def at_most(value: float, bound: float) -> float:
+    return bound if bound < value else value
 
 
 @compiled

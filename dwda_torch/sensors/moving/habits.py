@@ -4,16 +4,16 @@ import numpy as np
 
 from ..compiled.jit import compiled
 from ..compiled.scalars import TINY, clamp, towards
-from ..compiled.tables import Record
+from ..compiled.tables import Struct
 from .constants import HEADROOM, LIMIT, MEMORY, SPIKE, WILD, WINDOW
 from .relations import Forecast
-from .state import Channel, Sensor
+from .state import Channel, Scratch, Sensor
 
 #: The readings in the running means that find a drift: midway between the other two spans.
 SLOW = (WINDOW * MEMORY) ** 0.5
 
 
-class Reading(Record):
+class Reading(Struct):
     """This round's reading, in units of its noise where that is known."""
 
     #: A missing one is replaced by the expected value.
@@ -82,11 +82,11 @@ def measure(me: Sensor, channel: Channel, told: Forecast, d: int, eps: float, no
 
 
 @compiled
-def learn(me: Sensor, channels: np.ndarray, nows: np.ndarray, tolds: np.ndarray) -> None:
+def learn(me: Sensor, channels: np.ndarray, scratch: Scratch) -> None:
     """Take in the readings, with their weights `learning`. A sensor is as far off as its worst."""
     apart, calm, tested = 0.0, 0.0, False
     for c in range(len(channels)):
-        now, told = nows[c], tolds[c]
+        now, told = scratch.now[c], scratch.told[c]
         if now.tested:
             apart, tested = max(apart, min(now.apart, WILD * _bound(told))), True
         calm = max(calm, channels[c].learning)
@@ -97,9 +97,9 @@ def learn(me: Sensor, channels: np.ndarray, nows: np.ndarray, tolds: np.ndarray)
     distance = 0.0
     for c in range(len(channels)):
         channel = channels[c]
-        _learn_channel(me, channel, nows[c], tolds[c])
+        _learn_channel(me, channel, scratch.now[c], scratch.told[c])
         # Sensors around a faulty one are far from their neighbours too, which must not excuse it.
-        apart = min(me.apart, LIMIT * _bound(tolds[c]))
+        apart = min(me.apart, LIMIT * _bound(scratch.told[c]))
         distance = max(distance, apart, channel.pace, channel.resolution)
     # A single distance may be next to nothing by chance.
     me.distance = distance if me.count > 1 else 0.0

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 
 from ..compiled.judge import Judge, put, put_sums
+from ..trace import SHIFTED
 from .constants import HEADROOM, LIMIT, WINDOW
-from .symptoms import SHIFT
 
 # Format 2 had a tensor for each of these, [n, 1] for a sensor and [n, p] for a channel.
 _SENSOR = "standing age reports interval count apart distance calm confirmed alone"
@@ -31,7 +31,7 @@ def fill(judge: Judge, old: dict[str, Any], version: int) -> None:
     if version == 1:
         _presume(judge)
     else:
-        _copy_records(judge, was, old["network"]["per_link"])
+        _copy_fields(judge, was, old["network"]["per_link"])
     # The error of a distrusted sensor then shows as a jump from its last trusted reading.
     channels["tame_value"] = np.where(
         np.isnan(channels["good"]), channels["mean_level"], channels["good"]
@@ -54,10 +54,10 @@ def _presume(judge: Judge) -> None:
     channels["onset"][shifted] = np.inf
     # Enough of a history that the first readings are tested, not learned.
     sensors["count"][shifted] = HEADROOM * WINDOW
-    sensors["kind"][shifted] = SHIFT
+    sensors["kind"][shifted] = SHIFTED
 
 
-def _copy_records(judge: Judge, was: dict[str, Any], per_link: dict[str, Any]) -> None:
+def _copy_fields(judge: Judge, was: dict[str, Any], per_link: dict[str, Any]) -> None:
     sensors, channels, links, fits, *_ = judge.state
     for name in (*_SENSOR.split(), "misfit"):
         put(sensors[name], was[name][:, 0], name)

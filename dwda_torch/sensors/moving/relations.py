@@ -4,13 +4,13 @@ import numpy as np
 
 from ..compiled.jit import compiled
 from ..compiled.scalars import TINY, clamp, quartiles
-from ..compiled.tables import Record
+from ..compiled.tables import Struct
 from ..observation import FINEST
 from .constants import LIMIT, MEMORY, SPIKE, WINDOW
 from .state import Channel, Heard, Link
 
 
-class Forecast(Record):
+class Forecast(Struct):
     """What the neighbours say about a reading."""
 
     expected: float

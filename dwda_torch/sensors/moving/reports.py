@@ -9,7 +9,7 @@ from ..compiled.algebra import Solver, add_up, equate, invert, whiten
 from ..compiled.jit import compiled
 from ..compiled.scalars import TINY, clamp, quartiles, towards
 from .constants import FLOOR, HEADROOM, LIMIT, MEMORY, WINDOW
-from .state import Channel, First, Heard, Report, Sensor
+from .state import Channel, First, Heard, Scratch, Sensor, Status
 from .symptoms import accuses
 
 # The readings over which a fast move fades. Rain or a jam reaches one site after another.
@@ -50,7 +50,7 @@ def refit(
 
 
 @compiled
-def announce(me: Sensor, channels: np.ndarray, present: bool, report: Report) -> None:
+def announce(me: Sensor, channels: np.ndarray, present: bool, status: Status) -> None:
     """Say how much the fit counts, and what is usual for this sensor."""
     me.age += 1
     if present:
@@ -68,29 +68,29 @@ def announce(me: Sensor, channels: np.ndarray, present: bool, report: Report) ->
 
     interval = np.exp(me.interval) if me.age > 0 else 1.0
     late = me.age / interval
-    report.count, report.distance, report.activity = me.count, me.distance, me.activity
-    report.vote = me.standing * (1.0 if me.trusted else FLOOR) / (late + 1) ** 2
-    report.voices = (2.0 if me.relay else 1.0) if report.vote > HEADROOM * FLOOR else 0.0
-    report.current = 1.0 if me.age + 0.5 < interval else 0.0
+    status.count, status.distance, status.activity = me.count, me.distance, me.activity
+    status.vote = me.standing * (1.0 if me.trusted else FLOOR) / (late + 1) ** 2
+    status.voices = (2.0 if me.relay else 1.0) if status.vote > HEADROOM * FLOOR else 0.0
+    status.current = 1.0 if me.age + 0.5 < interval else 0.0
     if not me.relay:
         me.peers = me.standing
         me.accused = accuses(me.kind) * (2.0 if me.wild or me.failed else 1.0)
-    report.peers, report.accused = me.peers if late < LIMIT else 0.0, me.accused
-    report.reach, report.blur = me.reach, 0.0
+    status.peers, status.accused = me.peers if late < LIMIT else 0.0, me.accused
+    status.reach, status.blur = me.reach, 0.0
     for c in range(len(channels)):
-        report.blur += (channels[c].pace * late * me.reach) ** 2
+        status.blur += (channels[c].pace * late * me.reach) ** 2
 
 
 @compiled
-def hear(me: Sensor, channel: Channel, report: Report, other: bool, word: Heard) -> None:
+def hear(me: Sensor, channel: Channel, status: Status, other: bool, word: Heard) -> None:
     """Complete a word that has its `value` and `share`. The agent's own has no vote."""
     # A finer sensor sees a rough one's noise magnified.
-    word.distance = report.distance * max(channel.response * report.reach, 1.0)
-    word.square, word.count = report.blur * (1.0 if me.relay else channel.response**2), report.count
-    word.vote = report.vote * word.share if other else 0.0
-    word.voices = report.voices if other and word.share > FLOOR else 0.0
-    word.peers = report.peers if word.vote > 0 else 0.0
-    word.activity, word.accused = report.activity, report.accused
+    word.distance = status.distance * max(channel.response * status.reach, 1.0)
+    word.square, word.count = status.blur * (1.0 if me.relay else channel.response**2), status.count
+    word.vote = status.vote * word.share if other else 0.0
+    word.voices = status.voices if other and word.share > FLOOR else 0.0
+    word.peers = status.peers if word.vote > 0 else 0.0
+    word.activity, word.accused = status.activity, status.accused
 
 
 @compiled
@@ -103,29 +103,28 @@ def pass_on(
     x: np.ndarray,
     informed: np.ndarray,
     fit: np.ndarray,
-    heard: np.ndarray,
-    order: np.ndarray,
+    scratch: Scratch,
 ) -> None:
     """A relay reports the median of the sensors that it hears, or else its estimate.
 
     The median is for a scalar, and takes at least three sensors. So does its word on how active
     and how accused they are.
     """
-    d, votes, distance = len(x), 0.0, 0.0
+    d, heard, order, votes, distance = len(x), scratch.heard[0], scratch.order, 0.0, 0.0
     senders = sensors = peers = known = 0
     for k in range(len(source)):
-        report = first.reports[source[k]]
-        if up[k] and source[k] != i and report.vote > 0:
+        status = first.statuses[source[k]]
+        if up[k] and source[k] != i and status.vote > 0:
             word = heard[senders]
-            word.value, word.distance = first.fits[source[k], 0, d], report.distance
+            word.value, word.distance = first.fits[source[k], 0, d], status.distance
             # Relays are left out of the median, in which they would confirm each other for ever.
-            word.vote = report.vote if report.voices < 2 else 0.0
-            word.peers = report.peers if report.reach > 0 else 0.0
-            word.activity, word.accused = report.activity, report.accused
-            votes += report.vote
-            distance += report.vote * report.distance
+            word.vote = status.vote if status.voices < 2 else 0.0
+            word.peers = status.peers if status.reach > 0 else 0.0
+            word.activity, word.accused = status.activity, status.accused
+            votes += status.vote
+            distance += status.vote * status.distance
             senders += 1
-            sensors += report.voices == 1
+            sensors += status.voices == 1
             peers += word.peers > 0
     for a in range(d):
         known += informed[a]

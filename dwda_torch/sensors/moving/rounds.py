@@ -8,30 +8,16 @@ import numpy as np
 
 from ..compiled.algebra import Solver, assign, minimise
 from ..compiled.jit import compiled
-from ..compiled.rounds import (
-    ABSORB,
-    ANNOUNCE,
-    CONCLUDE,
-    JUDGE,
-    SOLVE,
-    WEIGH,
-    Graph,
-    Model,
-    Results,
-    check,
-    inform,
-    note,
-    sizes,
-    weigh,
-)
+from ..compiled.rounds import Batch, Graph, Phase, assert_shape, inform, keep_results, sizes, weigh
 from ..compiled.scalars import TINY, clamp
+from ..trace import CHANGED
 from .constants import WINDOW
 from .habits import measure
 from .relations import forecast, forget_relation, relate
 from .reports import announce, hear, pass_on, refit, take
 from .state import Channel, First, Scratch, Second, Settings, State
 from .sums import absorb, note_offsets, offer
-from .symptoms import CHANGED, find
+from .symptoms import find
 from .vectors import project
 from .verdicts import judge
 
@@ -40,12 +26,7 @@ def run(
     phases: int,
     start: int,
     stop: int,
-    z: np.ndarray,
-    eps: float,
-    trace: Results,
-    latest: Results,
-    graph: Graph,
-    model: Model,
+    batch: Batch,
     settings: Settings,
     state: State,
     first: First,
@@ -53,26 +34,27 @@ def run(
     scratch: Scratch,
 ) -> None:
     """Take the agents from `start` to `stop` through these phases, for each row of z."""
-    (H, correlation), rows, solver = model, scratch.rows, scratch.solver
-    p, d = sizes(model, latest, solver)
-    assert start >= 0 and z.shape[2] == state.channels.shape[1] == p and len(scratch.x) == d
+    (z, eps, H, correlation, graph, latest, _), rows, solver = batch, scratch.rows, scratch.solver
+    p, d = sizes(batch, solver)
+    assert start >= 0 and state.channels.shape[1] == p and len(scratch.x) == d
     assert len(scratch.told) == len(scratch.now) == len(scratch.found) == p
-    check(d, d + 1, (state.fits, state.sums, first.fits, first.past, second.fresh, second.change))
-    check(d, d + 1, (scratch.past, scratch.fresh, scratch.change))
-    check(p, d + 1, (rows,))
+    assert_shape(d, d + 1, (state.fits, state.sums, first.fits, first.past))
+    assert_shape(d, d + 1, (second.fresh, second.change))
+    assert_shape(d, d + 1, (scratch.past, scratch.fresh, scratch.change))
+    assert_shape(p, d + 1, (rows,))
     for t in range(len(z)):
-        for i in range(start, stop if phases & ANNOUNCE else start):
+        for i in range(start, stop if phases & Phase.ANNOUNCE else start):
             me, channels = state.sensors[i], state.channels[i]
-            if phases & WEIGH:
+            if phases & Phase.WEIGH:
                 weigh(i, graph, latest.trust)
             present = take(channels, z[t, i])
             if present:
                 refit(state.fits[i], channels, H[i], correlation[i], rows, solver)
-            announce(me, channels, present, first.reports[i])
+            announce(me, channels, present, first.statuses[i])
             assign(first.fits[i], 1.0, state.fits[i])
             assign(first.past[i], 1 - 1 / settings.memory, state.sums[i])
 
-        for i in range(start, stop if phases & JUDGE else start):
+        for i in range(start, stop if phases & Phase.JUDGE else start):
             me, channels, x = state.sensors[i], state.channels[i], latest.estimates[i]
             low, high = graph.offsets[i], graph.offsets[i + 1]
             own = _listen(i, x, graph, H[i], state, first, scratch, solver)
@@ -87,30 +69,30 @@ def run(
                 latest.expected[i, c] = told.expected * channel.deviation if known else np.nan
                 me.yardstick = max(me.yardstick, told.yardstick)
             verdict = second.verdicts[i]
-            verdict.gain = judge(me, channels, scratch.now, scratch.told, scratch.found, settings)
+            verdict.gain = judge(me, channels, scratch, settings)
             verdict.calm = me.calm
             fresh, change = second.fresh[i], second.change[i]
             offer(me, channels, H[i], correlation[i], x, verdict.gain, fresh, change, rows, solver)
 
-        for i in range(start, stop if phases & (ABSORB | CONCLUDE) else start):
+        for i in range(start, stop if phases & (Phase.ABSORB | Phase.CONCLUDE) else start):
             me, channels, x = state.sensors[i], state.channels[i], latest.estimates[i]
             low, high = graph.offsets[i], graph.offsets[i + 1]
             source, sums, informed = graph.source[low:high], state.sums[i], latest.informed[i]
-            if phases & ABSORB:
+            if phases & Phase.ABSORB:
                 for c in range(len(channels)):
                     _learn(channels[c], state.links[c, low:high], source, second.verdicts)
                 weights = graph.weights[low:high]
                 absorb(me, sums, x, source, weights, first, second, settings, scratch)
                 inform(informed, sums)
-            if phases & SOLVE:
+            if phases & Phase.SOLVE:
                 minimise(x, sums, solver)
-            if phases & CONCLUDE:
+            if phases & Phase.CONCLUDE:
                 note_offsets(me, channels, H[i], x, second.verdicts[i].gain, settings)
                 if me.relay:
-                    up, fit, heard = graph.up[low:high], state.fits[i], scratch.heard[0]
-                    pass_on(me, i, source, up, first, x, informed, fit, heard, scratch.order)
+                    up, fit = graph.up[low:high], state.fits[i]
+                    pass_on(me, i, source, up, first, x, informed, fit, scratch)
                 latest.trust[i], latest.kind[i] = me.trusted, me.kind
-                note(i, latest, t, trace)
+                keep_results(i, latest, t, batch.trace)
 
 
 @compiled
@@ -132,24 +114,24 @@ def _listen(
         project(me, i, H, x, state.sums[i], source, up, first, scratch, solver)
     for k in range(len(source)):
         j = source[k]
-        report, sent = first.reports[j], False
+        status, sent = first.statuses[j], False
         if up[k] and j == i:
             own = k
         for c in range(len(channels)):
             word = scratch.heard[c, k]
             if len(x) == 1:  # A relay of a scalar listens as a sensor that reads x itself.
                 word.value, word.share = (1.0 if me.relay else H[c, 0]) * first.fits[j, 0, 1], 1.0
-            hear(me, channels[c], report, up[k] and j != i, word)
+            hear(me, channels[c], status, up[k] and j != i, word)
             sent |= word.vote > 0
         for c in range(len(channels)):
             link = state.links[c, low + k]
-            link.value = scratch.heard[c, k].value if up[k] and report.current else np.nan
+            link.value = scratch.heard[c, k].value if up[k] and status.current else np.nan
             # An end that starts afresh takes the link with it. A sender shows that by a lower
             # count, so the news survives lost messages.
-            if me.count == 0 or (sent and report.count < link.senders_count):
+            if me.count == 0 or (sent and status.count < link.senders_count):
                 forget_relation(link)
             if sent:
-                link.senders_count = report.count
+                link.senders_count = status.count
             if me.kind == CHANGED:
                 link.count *= 1 - 1 / WINDOW  # The past says less of a field that has changed.
     return own

@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..compiled.algebra import Solver
-from ..compiled.tables import Record
+from ..compiled.tables import Struct
+from .constants import DRIFT, LIMIT, SPIKE, WILD
 
 
-class Sensor(Record):
+class Sensor(Struct):
     #: Whether it takes no readings, and else how much x changes with them.
     relay: bool
     reach: float
@@ -29,7 +30,7 @@ class Sensor(Record):
     #: What it tells of that distance, and its largest recent move as a multiple of its usual one.
     distance: float
     activity: float
-    #: A relay's word on the sensors that it hears: see `Report`.
+    #: A relay's word on the sensors that it hears: see `Status`.
     peers: float
     accused: float
 
@@ -58,7 +59,7 @@ class Sensor(Record):
     offset_weight: float
 
 
-class Channel(Record):
+class Channel(Struct):
     #: The size of its noise, and how much it changes with x.
     deviation: float
     response: float
@@ -126,7 +127,7 @@ class Channel(Record):
     farthest: float
 
 
-class Link(Record):
+class Link(Struct):
     """Running moments of a neighbour's report, and of the gap from it to a channel's reading."""
 
     count: float
@@ -151,7 +152,7 @@ class State(NamedTuple):
     sums: np.ndarray
 
 
-class Report(Record):
+class Status(Struct):
     """What a sensor tells of itself, beside its fit. A message holds only floats."""
 
     #: The fit's weight, which is less if it is old or distrusted, and the variance of its age.
@@ -174,13 +175,13 @@ class Report(Record):
 class First(NamedTuple):
     """The message before the verdicts."""
 
-    reports: np.ndarray
+    statuses: np.ndarray
     fits: np.ndarray
     #: The discounted sums.
     past: np.ndarray
 
 
-class Verdict(Record):
+class Verdict(Struct):
     #: The share of a sensor's readings that enters the sums, and what its neighbours may learn.
     gain: float
     calm: float
@@ -195,7 +196,7 @@ class Second(NamedTuple):
     change: np.ndarray
 
 
-class Heard(Record):
+class Heard(Struct):
     """A neighbour's report, in the terms of one of the receiver's channels."""
 
     #: What the channel would read in the sender's place, and the share of it that the sender sees.
@@ -246,3 +247,8 @@ class Settings(NamedTuple):
     drift: float
     #: The limit on a ratio to the usual, which must stay above one.
     ratio: float
+
+    @classmethod
+    def of(cls, memory: float, follow: bool, strict: bool, sensitivity: float) -> "Settings":
+        spike, wild, shift, drift = (limit / sensitivity for limit in (SPIKE, WILD, LIMIT, DRIFT))
+        return cls(memory, follow, strict, spike, wild, shift, drift, 1 + (LIMIT - 1) / sensitivity)

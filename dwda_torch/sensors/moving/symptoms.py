@@ -4,18 +4,16 @@ import numpy as np
 
 from ..compiled.jit import compiled
 from ..compiled.scalars import clamp, towards
-from ..compiled.tables import Record
-from ..trace import KINDS
+from ..compiled.tables import Struct
+from ..trace import DIFFERS, DRIFTING, FROZEN, NOISY, SHIFTED, SOUND, SPIKED
 from .constants import HEADROOM, LIMIT, WINDOW
 from .departures import STANDING, caution, end_excursion, follow_excursion, follow_jump
 from .habits import SLOW, Reading
 from .relations import Forecast
 from .state import Channel, Sensor, Settings
 
-SOUND, SPIKE, SHIFT, DRIFT, NOISE, FROZEN, DIFFERS, CHANGED = range(len(KINDS))
 
-
-class Found(Record):
+class Found(Struct):
     """What the tests show of a reading."""
 
     kind: int
@@ -71,14 +69,14 @@ def find(
     elif found.frozen:
         found.kind = FROZEN
     elif noise > 1:
-        found.kind = NOISE
+        found.kind = NOISY
     # A spike that stays where it was is a shift, and a shift that has grown is a drift.
     elif shift > 1 or lasting or ((spike or found.wild) and not fresh and now.step < size):
-        found.kind = DRIFT if size > HEADROOM * channel.onset else SHIFT
+        found.kind = DRIFTING if size > HEADROOM * channel.onset else SHIFTED
     elif drifts:
-        found.kind = DRIFT
+        found.kind = DRIFTING
     else:
-        found.kind = SPIKE if spike or found.wild else SOUND
+        found.kind = SPIKED if spike or found.wild else SOUND
 
     # A sensor that stayed where it always was is not to blame for being left behind.
     blamed = not now.mature or (me.failed and me.wild) or 2 * now.span > now.apart
@@ -88,9 +86,10 @@ def find(
     found.plain = found.kind != SOUND and (found.frozen or noisy or (departed and not clipped))
 
     # Scales grow along with a slow drift, and can keep the means just below their limits.
-    unheard_of = channel.extent > HEADROOM * channel.farthest * caution(me)
-    if now.taken and found.kind == SOUND and unheard_of and abs(channel.shift) > HEADROOM * limits.drift:
-        found.kind = DRIFT
+    unprecedented = channel.extent > HEADROOM * channel.farthest * caution(me)
+    leans = abs(channel.shift) > HEADROOM * limits.drift
+    if now.taken and found.kind == SOUND and unprecedented and leans:
+        found.kind = DRIFTING
 
 
 @compiled

@@ -33,8 +33,8 @@ def project(
         size += sums[a, a] / d
     assign(past, 1 / max(size, TINY), sums)
     for k in range(len(source)):
-        report = first.reports[source[k]]
-        ballot[k].vote = report.vote if up[k] and source[k] != i and report.voices > 0 else 0.0
+        status = first.statuses[source[k]]
+        ballot[k].vote = status.vote if up[k] and source[k] != i and status.voices > 0 else 0.0
     for _ in range(2):
         _refine(x, past, source, first.fits, ballot, scratch.order, solver)
 

@@ -1,60 +1,53 @@
 """When a symptom costs a sensor its trust, and how the sensor gets it back.
 
 A sensor judges itself, by its worst channel. With a symptom it is *suspect*, and goes on learning.
-It *fails* if its own readings give it away too. `nows`, `tolds` and `founds` hold each channel's
-`Reading`, `Forecast` and `Found`.
+It *fails* if its own readings give it away too.
 """
 
 import numpy as np
 
 from ..compiled.jit import compiled
+from ..trace import CHANGED, DIFFERS, NOISY, SOUND
 from .constants import LIMIT, MEMORY, PLIANT, SPIKE, WILD, WINDOW
 from .departures import end_excursion
 from .habits import SLOW, forget_habits, learn
-from .state import Sensor, Settings
-from .symptoms import CHANGED, DIFFERS, NOISE, SOUND, accuses, forget_symptoms
+from .state import Scratch, Sensor, Settings
+from .symptoms import accuses, forget_symptoms
 
 
 @compiled
-def judge(
-    me: Sensor,
-    channels: np.ndarray,
-    nows: np.ndarray,
-    tolds: np.ndarray,
-    founds: np.ndarray,
-    limits: Settings,
-) -> float:
+def judge(me: Sensor, channels: np.ndarray, scratch: Scratch, limits: Settings) -> float:
     """Judge this round's readings and learn from them. Return the share that enters the sums."""
     kind, me.departed = SOUND, False
     for c in range(len(channels)):
-        kind = max(kind, founds[c].kind)
+        kind = max(kind, scratch.found[c].kind)
         me.departed |= channels[c].jump != 0 and channels[c].plain
-    faulty = _convict(me, kind, nows, tolds, founds)
-    if _field_changed(me, faulty, nows, tolds, founds):
+    faulty = _convict(me, kind, scratch)
+    if _field_changed(me, faulty, scratch):
         faulty, me.kind = False, CHANGED
         for c in range(len(channels)):
             channels[c].jump = 0.0
             end_excursion(channels[c])
-    me.exposed = faulty and not me.failed and not nows[0].mature
+    me.exposed = faulty and not me.failed and not scratch.now[0].mature
     me.failed = faulty
     me.trusted = not (faulty or (limits.strict and SOUND < me.kind < DIFFERS))
 
     present, calm, far = False, 0.0, 1.0
     for c in range(len(channels)):
-        channel, now = channels[c], nows[c]
+        channel, now = channels[c], scratch.now[c]
         present |= now.taken
         channel.learning = 0.0
-        if now.tested and not (me.failed or founds[c].clipped):
+        if now.tested and not (me.failed or scratch.found[c].clipped):
             # Learning slows as suspicion grows, or a slow fault would become the normal.
             outlier = max((now.residual / (SPIKE * now.calm_scale)) ** 2, 1.0)
-            channel.learning = max(1 - founds[c].suspicion ** 2, PLIANT) / outlier
+            channel.learning = max(1 - scratch.found[c].suspicion ** 2, PLIANT) / outlier
             calm, far = max(calm, channel.learning), max(far, now.apart / (LIMIT * now.spread))
     if present:
         me.calm = calm
-    learn(me, channels, nows, tolds)
+    learn(me, channels, scratch)
 
-    moved = me.failed and _moved(kind, channels, nows, founds)
-    if moved or _misled(me, kind, channels, nows, founds, limits):
+    moved = me.failed and _moved(kind, channels, scratch)
+    if moved or _misled(me, kind, channels, scratch, limits.wild):
         for c in range(len(channels)):
             forget_habits(me, channels[c])
             forget_symptoms(channels[c])
@@ -63,13 +56,11 @@ def judge(
 
 
 @compiled
-def _convict(
-    me: Sensor, kind: int, nows: np.ndarray, tolds: np.ndarray, founds: np.ndarray
-) -> bool:
+def _convict(me: Sensor, kind: int, scratch: Scratch) -> bool:
     """Set the sensor's `kind`, and return whether it fails."""
     tested = heard = proven = plain = differs = False
-    for c in range(len(nows)):
-        now, told, found = nows[c], tolds[c], founds[c]
+    for c in range(len(scratch.now)):
+        now, told, found = scratch.now[c], scratch.told[c], scratch.found[c]
         differs |= found.differs and now.mature
         if now.taken:
             tested, heard = tested or now.tested, heard or told.heard
@@ -94,40 +85,32 @@ def _convict(
 
 
 @compiled
-def _field_changed(
-    me: Sensor, faulty: bool, nows: np.ndarray, tolds: np.ndarray, founds: np.ndarray
-) -> bool:
+def _field_changed(me: Sensor, faulty: bool, scratch: Scratch) -> bool:
     """Whether this sensor is accused, with most of its neighbourhood. Set its `wild` too."""
     present = wild = changed = False
-    for c in range(len(nows)):
-        present, wild = present or nows[c].taken, wild or (nows[c].taken and founds[c].wild)
+    for c in range(len(scratch.now)):
+        if scratch.now[c].taken:
+            present, wild = True, wild or scratch.found[c].wild
     if present:
         me.wild = wild
-    for c in range(len(nows)):
-        now, told = nows[c], tolds[c]
+    for c in range(len(scratch.now)):
+        now, told = scratch.now[c], scratch.told[c]
         # Mild doubts about the others are no excuse for an error code.
         company = told.grave if wild and faulty else told.accused
         most = company > 1 and 2 * (company + 1) > told.peers + 1
         changed |= now.taken and most and accuses(me.kind)
         # When all part at once, their disagreement widens the scales, and none has a symptom.
         changed |= now.taken and told.scattered and not faulty
-    return changed and nows[0].mature
+    return changed and scratch.now[0].mature
 
 
 @compiled
-def _misled(
-    me: Sensor,
-    kind: int,
-    channels: np.ndarray,
-    nows: np.ndarray,
-    founds: np.ndarray,
-    limits: Settings,
-) -> bool:
+def _misled(me: Sensor, kind: int, channels: np.ndarray, scratch: Scratch, wild: float) -> bool:
     """Whether the sensor has learned from a fault, its own or another's."""
     tested, lately, pace = False, 0.0, 0.0
     for c in range(len(channels)):
-        channel, now, found = channels[c], nows[c], founds[c]
-        if now.tested and found.wild and me.count < SLOW and me.apart > limits.wild * now.spread:
+        channel, now, found = channels[c], scratch.now[c], scratch.found[c]
+        if now.tested and found.wild and me.count < SLOW and me.apart > wild * now.spread:
             return True
         if now.tested and found.frozen and channel.resolution == 0:
             return True
@@ -135,17 +118,17 @@ def _misled(
         lately = max(lately, max(now.apart, now.moved, channel.resolution) + now.rounding)
     # Wild readings from before any test leave distances that the later ones do not bear out.
     # Chance alone must hardly ever undo a long history.
-    excess = WILD**3 if nows[0].mature else WILD
+    excess = WILD**3 if scratch.now[0].mature else WILD
     spoilt = me.apart > excess * max(lately, pace) or pace > excess * WILD * lately
     return tested and kind == SOUND and spoilt
 
 
 @compiled
-def _moved(kind: int, channels: np.ndarray, nows: np.ndarray, founds: np.ndarray) -> bool:
+def _moved(kind: int, channels: np.ndarray, scratch: Scratch) -> bool:
     """Whether a sensor that fails has kept a new offset for long enough to be believed."""
     for c in range(len(channels)):
-        channel, now, found = channels[c], nows[c], founds[c]
-        if now.tested and channel.jump != 0 and kind < NOISE and not found.wild:
+        channel, now, found = channels[c], scratch.now[c], scratch.found[c]
+        if now.tested and channel.jump != 0 and kind < NOISY and not found.wild:
             # No site may be moved further than sites differ.
             if channel.since > MEMORY and abs(channel.jump) < SPIKE * now.spread:
                 return True

@@ -8,7 +8,7 @@ pulls no harder than a near one. A tally has the sums of weight * log, and under
 import numpy as np
 
 from ..compiled.jit import compiled
-from .bounds import at_least, at_most
+from ..compiled.scalars import at_least, at_most
 from .constants import TIE
 from .state import Sensor
 
@@ -27,7 +27,7 @@ def vote(tally: np.ndarray, medians: np.ndarray, column: int, value: float) -> N
 
 
 @compiled
-def count(me: Sensor, tally: np.ndarray, medians: np.ndarray) -> None:
+def read_tally(me: Sensor, tally: np.ndarray, medians: np.ndarray) -> None:
     """Set the medians' logarithms, and the yardsticks. They are NaN until a vote has arrived."""
     for column in range(len(medians)):
         medians[column] = tally[0, column] / tally[1, column]

@@ -3,8 +3,7 @@
 import numpy as np
 
 from ..compiled.jit import compiled
-from ..compiled.scalars import clamp, towards
-from .bounds import at_most
+from ..compiled.scalars import at_most, clamp, towards
 from .constants import WINDOW
 from .state import Channel
 

@@ -6,40 +6,15 @@ last agent come from other processes.
 
 import numpy as np
 
-from ..compiled.algebra import (
-    Solver,
-    add,
-    add_up,
-    assign,
-    clear,
-    dot,
-    equate,
-    factor,
-    inverse_form,
-    minimise,
-    whiten,
-)
+from ..compiled import algebra
+from ..compiled.algebra import Solver, add, assign, clear
 from ..compiled.jit import compiled
-from ..compiled.rounds import (
-    ABSORB,
-    ANNOUNCE,
-    CONCLUDE,
-    SOLVE,
-    WEIGH,
-    Graph,
-    Model,
-    Results,
-    check,
-    inform,
-    note,
-    sizes,
-    weigh,
-)
-from .bounds import at_most
+from ..compiled.rounds import Batch, Graph, Phase, assert_shape, inform, keep_results, sizes, weigh
+from ..compiled.scalars import at_most
 from .constants import FORGET
-from .medians import count
+from .medians import read_tally
 from .state import Message, Scratch, Sensor, Settings, State
-from .verdicts import NONE, judge, name
+from .verdicts import NONE, classify, judge
 
 # In an agent's first rounds its past counts only where nothing new arrives.
 _TRACE = 1e-50
@@ -49,50 +24,44 @@ def run(
     phases: int,
     start: int,
     stop: int,
-    z: np.ndarray,
-    eps: float,
-    trace: Results,
-    latest: Results,
-    graph: Graph,
-    model: Model,
+    batch: Batch,
     settings: Settings,
     state: State,
     message: Message,
     scratch: Scratch,
 ) -> None:
     """Take the agents from `start` to `stop` through these phases, for each row of z."""
-    p, d = sizes(model, latest, scratch.solver)
-    assert z.shape[2] == state.channels.shape[1] == p
-    assert state.medians.shape[1] == 4
-    check(d, d + 1, (state.mixed, state.sums, message.mixed, message.sums))
-    check(p, d + 1, (scratch.rows,))
-    check(2, 4, (state.tally, message.tally))
-    for t in range(len(z)):
-        for i in range(start, stop if phases & WEIGH else start):
+    (p, d), graph, latest = sizes(batch, scratch.solver), batch.graph, batch.latest
+    assert state.channels.shape[1] == p and state.medians.shape[1] == 4
+    assert_shape(d, d + 1, (state.mixed, state.sums, message.mixed, message.sums))
+    assert_shape(p, d + 1, (scratch.rows,))
+    assert_shape(2, 4, (state.tally, message.tally))
+    for t in range(len(batch.z)):
+        for i in range(start, stop if phases & Phase.WEIGH else start):
             weigh(i, graph, latest.trust)
 
-        for i in range(start, stop if phases & ANNOUNCE else start):
+        for i in range(start, stop if phases & Phase.ANNOUNCE else start):
             _grow_older(state.sensors[i], latest.informed[i])
-            _leverage(scratch.leverage, model.H[i], state.sums[i], scratch.solver)
-            _judge(i, z[t, i], eps, model, settings, state, message, scratch)
+            _leverage(scratch.leverage, batch.H[i], state.sums[i], scratch.solver)
+            _judge(i, t, batch, settings, state, message, scratch)
             _offer(i, graph.degree[i], state, message)
 
-        for i in range(start, stop if phases & ABSORB else start):
+        for i in range(start, stop if phases & Phase.ABSORB else start):
             _absorb(i, graph, state, message)
             inform(latest.informed[i], state.sums[i])
-            if phases & SOLVE:
-                minimise(latest.estimates[i], state.sums[i], scratch.solver)
+            if phases & Phase.SOLVE:
+                algebra.minimise(latest.estimates[i], state.sums[i], scratch.solver)
 
-        for i in range(start, stop if phases & CONCLUDE else start):
+        for i in range(start, stop if phases & Phase.CONCLUDE else start):
             me, channels, x = state.sensors[i], state.channels[i], latest.estimates[i]
-            count(me, state.tally[i], state.medians[i])
+            read_tally(me, state.tally[i], state.medians[i])
             for c in range(len(channels)):
                 channel = channels[c]
-                known = channel.used and _known(model.H[i, c], latest.informed[i])
-                channel.expected = dot(model.H[i, c], x) if known else np.nan
+                known = channel.used and _known(batch.H[i, c], latest.informed[i])
+                channel.expected = algebra.dot(batch.H[i, c], x) if known else np.nan
                 latest.expected[i, c] = channel.expected * channel.deviation
-            latest.trust[i], latest.kind[i] = me.trust, name(me, channels, settings)
-            note(i, latest, t, trace)
+            latest.trust[i], latest.kind[i] = me.trust, classify(me, channels, settings)
+            keep_results(i, latest, t, batch.trace)
 
 
 @compiled
@@ -113,25 +82,18 @@ def _leverage(out: np.ndarray, H: np.ndarray, sums: np.ndarray, solver: Solver |
     assign(solver.matrix, 1.0, sums)
     for a in range(len(sums)):
         solver.matrix[a, a] += max(sums[a, a] * 1e-12, NONE)
-    factor(solver.matrix)
+    algebra.factor(solver.matrix)
     for c in range(len(H)):
-        out[c] = abs(inverse_form(H[c], solver))
+        out[c] = abs(algebra.inverse_form(H[c], solver))
 
 
 @compiled
 def _judge(
-    i: int,
-    z: np.ndarray,
-    eps: float,
-    model: Model,
-    settings: Settings,
-    state: State,
-    message: Message,
-    scratch: Scratch,
+    i: int, t: int, batch: Batch, settings: Settings, state: State, sent: Message, scratch: Scratch
 ) -> None:
     """Set the trust, and start the message with the sensor's own records and votes."""
-    me, medians, ballot = state.sensors[i], state.medians[i], message.tally[i]
-    present, lowest, heaviest = False, 1.0, 0.0
+    me, medians, ballot = state.sensors[i], state.medians[i], sent.tally[i]
+    z, eps, present, lowest, heaviest = batch.z[t, i], batch.eps, False, 1.0, 0.0
     clear(ballot)
     for c in range(len(z)):
         channel = state.channels[i, c]
@@ -139,12 +101,12 @@ def _judge(
         trust, weight = judge(me, channel, y, eps, scratch.leverage[c], settings, medians, ballot)
         present, lowest = present or not np.isnan(y), min(lowest, trust)
         heaviest = max(heaviest, weight)
-        equate(scratch.rows[c], model.H[i, c], channel.average, np.sqrt(weight))
+        algebra.equate(scratch.rows[c], batch.H[i, c], channel.average, np.sqrt(weight))
     if present:
         me.trust = lowest
-    whiten(scratch.rows, model.correlation[i], scratch.solver)
-    add_up(message.mixed[i], 1.0, scratch.rows)
-    message.weight[i] = heaviest
+    algebra.whiten(scratch.rows, batch.correlation[i], scratch.solver)
+    algebra.add_up(sent.mixed[i], 1.0, scratch.rows)
+    sent.weight[i] = heaviest
 
 
 @compiled

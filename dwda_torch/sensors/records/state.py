@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..compiled.algebra import Solver
-from ..compiled.tables import Record
+from ..compiled.tables import Struct
+from .constants import LIMIT
 
 
-class Sensor(Record):
+class Sensor(Struct):
     #: How many of its channels are not padding, and at least one.
     readings: float
     #: One more than the rounds since the first reading reached it.
@@ -33,7 +34,7 @@ class Sensor(Record):
     error: float = np.nan
 
 
-class Channel(Record):
+class Channel(Struct):
     #: Whether it is not padding, and the size of its noise.
     used: bool
     deviation: float
@@ -90,3 +91,7 @@ class Settings(NamedTuple):
     sensitivity: float
     #: The square of the threshold.
     limit: float
+
+    @classmethod
+    def of(cls, sensitivity: float) -> "Settings":
+        return cls(sensitivity, (LIMIT / sensitivity) ** 2)

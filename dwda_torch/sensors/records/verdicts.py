@@ -3,17 +3,13 @@
 import numpy as np
 
 from ..compiled.jit import compiled
-from ..compiled.scalars import clamp
-from ..trace import KINDS
-from .bounds import at_least, at_most
+from ..compiled.scalars import at_least, at_most, clamp
+from ..trace import DIFFERS, DRIFTING, FROZEN, NOISY, SHIFTED, SOUND, SPIKED
 from .constants import FORGET, LIMIT, SHOULDER, WINDOW
 from .medians import ERROR, NOISE, ROUNDING, SPREAD, vote
 from .record import FEWEST, extend, restart_if_moved
 from .state import Channel, Sensor, Settings
 
-SOUND, SPIKE, SHIFT, DRIFT, NOISY, FROZEN, DIFFERS = map(
-    KINDS.index, ("", "spike", "shift", "drift", "noise", "frozen", "differs")
-)
 #: A variance that stands for none, and can still be divided by.
 NONE = 1e-200
 # The median of the square of a standard normal.
@@ -79,7 +75,7 @@ def judge(
 
 
 @compiled
-def name(me: Sensor, channels: np.ndarray, settings: Settings) -> int:
+def classify(me: Sensor, channels: np.ndarray, settings: Settings) -> int:
     """What the sensor is found to do, as an index into `KINDS`."""
     frozen = noisy = spiked = shifted = drifts = differs = False
     for c in range(len(channels)):
@@ -101,8 +97,8 @@ def name(me: Sensor, channels: np.ndarray, settings: Settings) -> int:
     if noisy:
         return NOISY
     if spiked:
-        return SPIKE
-    return DRIFT if drifts and not shifted else SHIFT
+        return SPIKED
+    return DRIFTING if drifts and not shifted else SHIFTED
 
 
 @compiled
