@@ -149,7 +149,7 @@ def test_a_site_that_responds_late_to_the_same_rain_does_not_fail(seed):
     delays = [0, 0, 0, 1, 1, 1, 4, 6]
     wetted = np.stack([np.roll(rain, delay) for delay in delays], axis=1)
     z = lfilter([1], [1, -0.99], wetted * rng.lognormal(0, 0.3, wetted.shape), axis=0)
-    assert run({0: z + rng.normal(0, 0.01, z.shape)})[0].flags.mean() < 0.005
+    assert run({0: z + rng.normal(0, 0.01, z.shape)})[0].flags.mean() < 0.001
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -159,3 +159,28 @@ def test_a_drift_in_a_short_log_is_reported_though_the_scales_grow_with_it(seed)
     z[375:, 0] += np.linspace(0, 11, 375)
     got = run({0: z})[0]
     assert got.either[600:, 0].mean() > 0.8 and got.either[:, 1:].mean() < 0.002
+
+
+def test_a_ceiling_does_not_fail_however_fast_it_is_reached(rng):
+    light = np.maximum(0, np.sin(T * 2 * np.pi / 144)) * (0.8 + 0.2 * wander(rng, 2000, 1, 0.99))
+    power = 3000 * light * rng.normal(1, 0.01, (2000, 6))
+    got = run({k: np.minimum(power, [k, *[9e3] * 5]).round() for k in (1200, 1600, 2000)})
+    assert all(one.flags[one.z == k].mean() < 0.02 for k, one in got.items())
+
+
+@pytest.mark.parametrize("gain", [0.1, 2, 100])
+def test_one_far_larger_or_smaller_than_the_rest_differs_and_is_checked(rng, gain):
+    z = (20 + 5 * np.sin(T / 100)) * [1, 1, 1, 1, gain] * rng.normal(1, 0.002, (2000, 5))
+    z[1500:, 4] *= 0.5
+    got = run({0: z})[0]
+    assert not got.flags[150:1500].any() and got.kind[1499, 4] == "differs"
+    assert got.flags[1500:1520, 4].all() and not got.flags[:, :4].any()
+    assert np.abs(got.x[5:1500] - z[5:1500, :1]).max() < 0.5
+    assert run({0: z}, weights=Trust(strict=True))[0].flags[5:1500, 4].all()
+
+
+def test_another_unit_or_nonsense_is_not_taken_for_a_gain(rng):
+    z = 20 + 3 * wander(rng, 1000, 1, 0.995) + rng.normal(0, 0.05, (1000, 6))
+    faults = [1.8 * z[:, 0] + 32, z[:, 0] + 273, -z[:, 0], rng.uniform(50, 500, 1000)]
+    for got in run({k: np.c_[fault, z[:, 1:]] for k, fault in enumerate(faults)}).values():
+        assert got.flags[5:, 0].all()

@@ -103,6 +103,13 @@ class Channel(Struct):
     slow_gain: float
     noise: float
 
+    #: While it has no habits: the means of its readings and of the neighbours' level, and the
+    #: error in taking it for a multiple of that level, and for a constant or an offset one.
+    early_value: float = np.nan
+    early_level: float
+    multiple_error: float
+    plain_error: float
+
     #: The last reading that was not wild, and its residual.
     tame_value: float
     tame_residual: float

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..compiled.jit import compiled
-from ..compiled.scalars import clamp, towards
+from ..compiled.scalars import TINY, clamp, towards
 from ..compiled.tables import Struct
 from ..trace import DIFFERS, DRIFTING, FROZEN, NOISY, SHIFTED, SOUND, SPIKED
 from .constants import HEADROOM, LIMIT, WINDOW
@@ -41,8 +41,10 @@ def find(
     fresh = me.kind == SOUND or me.kind == DIFFERS
     if fresh:
         channel.onset = size
-    at_ceiling = now.value == channel.last == channel.highest and channel.resolution > 0
-    found.clipped = clipped = at_ceiling and now.residual < 0 and not me.failed
+    # The very first reading at a ceiling may have failed, before a repeat showed what it was.
+    ceiling = now.value == channel.highest or now.value == channel.last > channel.highest
+    clipped = ceiling and channel.resolution > 0 and now.residual < 0 and me.confirmed < 2
+    found.clipped = clipped
     if now.tested:
         _weigh(me, channel, now, told, limits)
     found.wild = _wild(me, channel, now, told, limits)
@@ -79,7 +81,7 @@ def find(
         found.kind = SPIKED if spike or found.wild else SOUND
 
     # A sensor that stayed where it always was is not to blame for being left behind.
-    blamed = not now.mature or (me.failed and me.wild) or 2 * now.span > now.apart
+    blamed = not now.mature or (me.failed and me.wild) or 2 * now.span > min(now.apart, size)
     stands = lasting and channel.since > STANDING
     departed = (found.wild and blamed) or (channel.jump != 0 and channel.plain) or stands
     noisy = noise > caution(me)
@@ -111,9 +113,27 @@ def _wild(me: Sensor, channel: Channel, now: Reading, told: Forecast, limits: Se
     far = limits.wild * now.spread
     if now.mature:  # A site may have been far off for long.
         return min(now.apart, abs(now.residual)) > far * told.widening + channel.resolution
+    if now.tested and _proportional(channel, now, told) and not limits.strict:
+        return False
     if me.failed:  # One that was never believed must come well inside the limit.
         far /= HEADROOM
     return now.apart > far + channel.resolution
+
+
+@compiled
+def _proportional(channel: Channel, now: Reading, told: Forecast) -> bool:
+    """Whether a new sensor is far off only as a larger river or solar string is: by its gain."""
+    if np.isnan(channel.early_value):
+        channel.early_value, channel.early_level = now.value, told.level
+        channel.multiple_error = now.apart
+    own, theirs = now.value - channel.early_value, told.level - channel.early_level
+    gain = clamp(channel.early_value / (channel.early_level + TINY), 0.0, 1 / TINY)
+    multiple, plain = abs(now.value - gain * told.level), min(abs(own), abs(own - theirs))
+    channel.multiple_error = towards(channel.multiple_error, multiple, 1 / WINDOW)
+    channel.plain_error = towards(channel.plain_error, plain, 1 / WINDOW)
+    channel.early_value += own / SLOW
+    channel.early_level += theirs / SLOW
+    return LIMIT * channel.multiple_error + now.rounding < channel.plain_error
 
 
 @compiled

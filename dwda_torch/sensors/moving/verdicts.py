@@ -134,6 +134,7 @@ def _moved(kind: int, channels: np.ndarray, scratch: Scratch) -> bool:
                 return True
             # One that differed and now reads like the others was put right.
             differed = found.differs or abs(now.residual) - now.apart > SPIKE * now.spread
-            if channel.since >= WINDOW and differed and now.apart < LIMIT * now.spread:
+            among = now.apart < min(LIMIT * now.spread, abs(now.residual))
+            if channel.since >= WINDOW and differed and among:
                 return True
     return False
