@@ -108,7 +108,7 @@ def test_the_duals_are_what_the_fused_message_passing_returns(monkeypatch, sched
 
     build, calls, local = DualMixing.__init__, [], schedule == "adam"
     mixed = run(lambda *_: calls.append("fused"))
-    assert calls == ["propagate", "fused"] * (8 if schedule == "adagrad" else 4)
+    assert calls == ["propagate", "fused"] * 4
     # Without what the layer returns, only Adam's momentum is left of the earlier rounds.
     dropped = run(lambda layer, inputs, sums: torch.zeros_like(sums))
     assert (dropped.abs() < 0.5 * mixed.abs()).all()

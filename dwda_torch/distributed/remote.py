@@ -106,8 +106,7 @@ class RemoteNetwork(Network):
         if out is not None and isinstance(rows, tuple) and self.n > 1:  # It is still to be read.
             spare, self._spare[name] = self._spare.get(name), own
             out = None if spare is own else spare
-        matrix = round.matrix(self.weights_for(round, name, discount))
-        return self.product(rows, matrix, out)
+        return self._multiply(round, name, discount, rows, out)
 
     def post(self, blocks: Callable[[], Blocks]) -> None:
         self._own, exchange, in_step = {}, self._exchange, self._patience.max_wait is None

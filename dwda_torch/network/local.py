@@ -14,6 +14,7 @@ from ..checkpoint import FORMAT, copied, require_same
 from ..graphs.convert import as_edge_index, checked_edges
 from ..graphs.links import Links
 from ..graphs.matrix import product
+from ..graphs.pieces import Pieces
 from ..graphs.switching import Schedule
 from ..weights import Round, WeightRule
 from ..weights.blocks import Block, Blocks
@@ -138,18 +139,13 @@ class Network:
         result or the next one. On large blocks fresh memory costs more than the arithmetic.
         """
         if self.compression is not None:
-            weights = self.weights_for(round, name, 1.0)
+            weights = self.rule.weigh_block(round, name, self.weights)
             return self.compression.mix(round, name, weights, discount, self.product)
         rows, out = round.received[name], None
         if recycle and rows.size(0) == self.n and not self.rule.sends_blind:
             out, self._spare[name] = self._spare.get(name), rows
             out = torch.empty_like(rows) if out is None or out is rows else out
-        return self.product(rows, round.matrix(self.weights_for(round, name, discount)), out)
-
-    def weights_for(self, round: Round, name: Block, discount: float) -> Tensor:
-        """The per-link weights that `mix` applies."""
-        weights = self.rule.weigh_block(round, name, self.weights)
-        return weights if discount == 1 else discount * weights
+        return self._multiply(round, name, discount, rows, out)
 
     def post(self, blocks: Callable[[], Blocks]) -> None:
         """Hear which blocks the next round will send, so that they could leave now.
@@ -238,6 +234,14 @@ class Network:
         self.home, self.rounds, self._last = saved["home"], saved["rounds"], saved["last"]
         self.per_agent, self.per_link = saved["per_agent"], saved["per_link"]
         self._cast()
+
+    def _multiply(
+        self, round: Round, name: Block, discount: float, rows: Tensor | Pieces, out: Tensor | None
+    ) -> Tensor:
+        weights = self.rule.weigh_block(round, name, self.weights)
+        matrix = round.matrix(weights if discount == 1 else discount * weights)
+        # AdaGrad's sum is one number an agent. The layer would cost it a tenth of a small step.
+        return (product if name.quantity == "squares" else self.product)(rows, matrix, out)
 
     def _cast(self) -> None:
         for name, value in self.per_agent.items():

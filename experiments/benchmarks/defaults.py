@@ -15,12 +15,10 @@ import torch
 from dwda_torch import DWDA
 
 from .release import imported, unpacked
-from .step import floor, regular
+from .step import WARM_UP, floor, regular
 from .timing import Work, race, report
 
 MANY: list[tuple[int, ...]] = [(10, 10)] * 200
-#: `Trust` does more in its first 40 rounds.
-WARM_UP = 40
 
 
 def stepping(build: Callable[..., Any], n: int, shapes: list[tuple[int, ...]]) -> Work:

@@ -19,6 +19,8 @@ from dwda_torch.weights import WeightRule
 from .timing import Work, race, report
 
 LR, BETA, RADIUS = 0.25, 0.9, 0.5
+#: `Trust` reviews the agents in each of its first 40 rounds, and then in one of five or six.
+WARM_UP = 40
 
 
 @cache
@@ -94,9 +96,14 @@ def main() -> None:
     report("plain PyG / step, n = 100, d = 1", t["plain"] / t["step"], least=1.5)
 
     n, d = big // 10, 64
-    t = race(seconds, step=step(n, d), lossy=step(n, d, loss=0.3), trust=step(n, d, Trust()))
+    trust = step(n, d, Trust())
+    for _ in range(WARM_UP):
+        trust()
+    # Six steps at a time, or the median would be a step without a review.
+    works = {"lossy": step(n, d, loss=0.3), "trust": lambda: [trust() for _ in range(6)]}
+    t = race(seconds, step=step(n, d), **works)
     report(f"30% link loss / step, n = {n:,}, d = {d}", t["lossy"] / t["step"], most=2)
-    report(f"Trust / step, n = {n:,}, d = {d}", t["trust"] / t["step"], most=2)
+    report(f"Trust / step, n = {n:,}, d = {d}", t["trust"] / 6 / t["step"], most=2)
 
     t = race(seconds, step=step(big, 16), floor=floor(big, 16))
     report(f"step / floor, n = {big:,}, d = 16", t["step"] / t["floor"], most=2.2)
