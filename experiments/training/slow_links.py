@@ -29,6 +29,7 @@ from .models import Text
 from .training import POINTS, trapezoid
 
 RANKS, BATCH, WIDTH, FIRST_LR = 4, 64, 96, 0.01
+AXES = "seconds of training", "validation loss (lower is better)"
 METHODS: dict[str, rivals.Method] = {
     "DWDA, bits=2": rivals.dwda(bits=2),
     "DDP": rivals.ddp,
@@ -38,11 +39,12 @@ METHODS: dict[str, rivals.Method] = {
 
 
 class Race(Panel):
-    """All speeds share one scale."""
+    """All speeds share one scale, and the first method stands out."""
 
     def draw(self, axes: Axes) -> None:
         super().draw(axes)
-        axes.set(xlim=0, ylim=(1.7, 3.5))
+        axes.lines[0].set_linewidth(2.4)
+        axes.set(xlim=0, ylim=(2, 3.4))
         axes.grid(alpha=0.3)
 
 
@@ -56,7 +58,7 @@ def main(argv: Sequence[str] | None = None) -> Experiment:
     args = parser.parse_args(argv)
     args.seeds = args.seeds or (1 if args.quick else 3)
     if args.quick:
-        args.steps, args.lr = [2 * POINTS] * len(METHODS), [FIRST_LR] * len(METHODS)
+        args.steps, args.lr = [POINTS] * len(METHODS), [FIRST_LR] * len(METHODS)
     if args.steps and min(args.steps) < POINTS:
         parser.error(f"--steps must be at least {POINTS}")
     with Experiment("slow_links", args) as experiment:
@@ -72,7 +74,7 @@ def main(argv: Sequence[str] | None = None) -> Experiment:
 
 
 def report(experiment: Experiment, mbit: float, plans: list[tuple], ranks: list[dict]) -> None:
-    panel = Race(f"Links of {mbit:,g} Mbit/s", "seconds", "validation loss (lower is better)", "")
+    panel = Race(f"Links of {mbit:,g} Mbit/s", *AXES, log="")
     experiment.panels.append(panel)
     for name, lr, steps in plans:
         runs = list(zip(*(rank[name] for rank in ranks), strict=True))  # By seed, then by rank.

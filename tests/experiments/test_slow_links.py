@@ -16,6 +16,16 @@ def test_every_method_learns_over_limited_links(tmp_path):
     assert (experiment.folder / "slow_links.png").exists()
 
 
+@pytest.mark.parametrize("best", [0.0025, 0.01, 0.08])
+def test_tuning_finds_the_best_lr_on_either_side_of_the_first(monkeypatch, best):
+    def final_loss(name, lr, steps, seed):
+        assert 1 / 1.2 < steps / 100 < 1.2
+        return abs(np.log(lr / best))
+
+    monkeypatch.setattr(slow_links, "final_loss", final_loss)
+    assert slow_links.tuned("DDP", 100, seed=0) == best
+
+
 @pytest.mark.parametrize("name", ["one partner", "ring"])
 def test_the_disagreement_is_that_of_the_graphs_own_matrices(name):
     n, schedule = 8, graphs.OnePartner(8) if name == "one partner" else lambda t: graphs.cycle(8)
