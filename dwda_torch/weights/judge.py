@@ -80,6 +80,8 @@ def slow_ascent(own: Record, by: Standard, known: Tensor, heard: Tensor, growth:
     new data adds little. It drains at that speed otherwise, which lets a muted agent in again.
     """
     leads = (own.size > constants.UNUSUAL * by.size) & (own.steady > _AIMED * own.size)
+    # A sound agent that is being pulled from its own optimum grows too, but its loss is convex.
+    leads &= own.curvature < -constants.CLIMB
     most = constants.GROWTH * own.rounds
     growth.add_(own.rise.minimum(most).where(leads & heard, -most)).relu_()
     # The first time it must have outgrown the peak too, or the others may just be forgetting it.

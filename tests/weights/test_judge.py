@@ -124,6 +124,16 @@ def test_the_agent_that_leads_the_way_off_a_saddle_does_not_climb():
     assert share.min() == 1 and (x - 1).abs().max() < 0.01
 
 
+def test_a_leaf_that_is_pulled_from_its_own_optimum_does_not_climb():
+    x = torch.randn(24, 150, generator=torch.Generator().manual_seed(0))
+    x[5] *= 4
+    optima, opt = x.clone(), DWDA([x], graphs.star(24), schedule="constant", lr=1.0)
+    for t in range(300):
+        x.grad, opt.param_groups[0]["lr"] = x - optima, 0.985**t
+        opt.step()
+        assert opt.share.min() == 1
+
+
 def test_a_smaller_batch_keeps_its_share():
     scale = torch.tensor([4.0] + [1.0] * 9).unsqueeze(1)
     share = run(graphs.random_regular(10), lambda x, t, noise: scale * noise, (10, 50), 300)[2]

@@ -59,7 +59,7 @@ def review(a, g, x, t, N, strict):
         or (bending and "ascent" in known)
     )
     heard, rise, a.s = not (a.failed or saddle), log(s / a.s) if a.s else 0, s
-    leads = heard and s > 2 * Z and a.steady > 0.8 * s
+    leads = heard and s > 2 * Z and a.steady > 0.8 * s and a.curvature < 0.36
     a.growth = max(0, a.growth + (min(rise, 0.015 * k) if leads else -0.015 * k))
     slow = (a.growth > 1 and s > 2 * a.peak) or (a.growth > 0.2 and "ascent" in known)
     if slow and heard:
