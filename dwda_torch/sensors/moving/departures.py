@@ -45,7 +45,9 @@ def follow_jump(me: Sensor, channel: Channel, now: Reading, widening: float) -> 
     # An error that was there before is not explained by a large step of the noise.
     own = min(own, abs(now.residual), abs(now.residual - channel.bias))
     sudden = own > LIMIT * max(now.error * now.briskness, now.grain)
-    if sudden and abs(now.residual) > abs(previous) and own > abs(channel.jump):
+    # A gust on top of an old offset must not take its place, and end it by fading.
+    settled = channel.jump != 0 and me.failed and channel.since >= STANDING
+    if sudden and abs(now.residual) > abs(previous) and own > abs(channel.jump) and not settled:
         excused = channel.excused_rise if change > 0 else channel.excused_fall
         usual = max(LIMIT * now.scale * now.briskness, EXCUSE * excused)
         channel.jump = np.sign(change) * min(abs(change), abs(now.residual))
