@@ -73,3 +73,11 @@ def test_a_parameter_without_a_gradient_counts_toward_the_ball():
 def test_empty_sets_are_refused(build):
     with pytest.raises(ValueError, match="Expected"):
         build()
+
+
+def test_a_ball_and_a_box_can_serve_in_a_set_of_ones_own():
+    x = torch.tensor([[3.0, 4.0], [0.1, -0.2]])
+    torch.testing.assert_close(Ball(1).nearest(x), torch.tensor([[0.6, 0.8], [0.1, -0.2]]))
+    assert torch.equal(Box(0, 3.5).nearest(x), x.clamp(0, 3.5)) and x[0, 1] == 4
+    with pytest.raises(NotImplementedError, match="Simplex has no Euclidean"):
+        Simplex().nearest(x)

@@ -33,7 +33,11 @@ class Constraint(Described):
 
     def nearest(self, x: Tensor) -> Tensor:
         """The point of the set that is nearest to each row of x [n, d]."""
-        raise NotImplementedError
+        if _inherited(type(self), "project") or not self.can_overshoot:
+            raise NotImplementedError(f"{type(self).__name__} has no Euclidean projection")
+        point = torch.empty_like(x)
+        self.project([x], 1.0, [point])
+        return point
 
     # The rest is for the library's own sets.
 
