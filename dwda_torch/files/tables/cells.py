@@ -20,7 +20,7 @@ class StoredNumber(str):
     """A cell that its format marks as a number, so that no decimal mark applies to it."""
 
 
-class Block(NamedTuple):
+class RowBlock(NamedTuple):
     """Many rows: the line of each, and where it starts and ends among the cells of them all.
 
     For a format that tells numbers from text, ``stored`` has each cell's number, or NaN.
@@ -42,19 +42,19 @@ class Block(NamedTuple):
                 yield line, cells
 
 
-def block_of(lines: np.ndarray, rows: pa.ListArray, stored: np.ndarray | None = None) -> Block:
+def block_of(lines: np.ndarray, rows: pa.ListArray, stored: np.ndarray | None = None) -> RowBlock:
     offsets = np.asarray(rows.offsets)
-    return Block(lines, offsets[:-1], offsets[1:], pc.utf8_trim_whitespace(rows.values), stored)
+    return RowBlock(lines, offsets[:-1], offsets[1:], pc.utf8_trim_whitespace(rows.values), stored)
 
 
-def typed_block(lines: Sequence[int], rows: list[list[str]]) -> Block:
+def typed_block(lines: Sequence[int], rows: list[list[str]]) -> RowBlock:
     stored = [float(c) if type(c) is StoredNumber else np.nan for row in rows for c in row]
     return block_of(np.array(lines), pa.array(rows, pa.list_(pa.string())), np.array(stored))
 
 
 @dataclass(frozen=True)
 class Cells:
-    """Some columns of a table, one after the other. ``stored`` is as in a `Block`."""
+    """Some columns of a table, one after the other. ``stored`` is as in a `RowBlock`."""
 
     path: FilePath
     lines: np.ndarray

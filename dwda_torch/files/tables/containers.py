@@ -15,12 +15,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from .cells import Block, StoredNumber, block_of, by_row, typed_block
+from .cells import RowBlock, StoredNumber, block_of, by_row, typed_block
 from .messages import warn
 from .source import FilePath, check_size
 
 
-def read_xlsx(path: FilePath, data: bytearray, sheet: str | None) -> list[Block]:
+def read_xlsx(path: FilePath, data: bytearray, sheet: str | None) -> list[RowBlock]:
     entries = zipfile.ZipFile(io.BytesIO(data)).infolist()
     check_size(path, sum(entry.file_size for entry in entries))
     try:
@@ -99,7 +99,7 @@ def _cell(value: object) -> str:
     return StoredNumber(value) if numeric else str(value)
 
 
-def read_parquet(path: FilePath, data: bytearray) -> tuple[list[Block], pd.RangeIndex | None]:
+def read_parquet(path: FilePath, data: bytearray) -> tuple[list[RowBlock], pd.RangeIndex | None]:
     """Only a file that pandas wrote has an index."""
     try:
         file = pq.ParquetFile(pa.BufferReader(pa.py_buffer(data)))
@@ -112,7 +112,7 @@ def read_parquet(path: FilePath, data: bytearray) -> tuple[list[Block], pd.Range
     return blocks, index if file.schema_arrow.pandas_metadata else None
 
 
-def read_frame(frame: pd.DataFrame) -> tuple[list[Block], pd.RangeIndex | None]:
+def read_frame(frame: pd.DataFrame) -> tuple[list[RowBlock], pd.RangeIndex | None]:
     """The column names as line 1, then the rows."""
     columns, index = list(frame.items()), frame.index
     counted = isinstance(index, pd.RangeIndex)

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .cells import Block, block_of, matches
+from .cells import RowBlock, block_of, matches
 from .messages import line_error, warn
 from .source import BLOCK, FilePath
 
@@ -42,7 +42,7 @@ class Delimited:
         self.separator = hint[1].decode() if hint else _find_separator(sample)
         self.width, self.aligned = _find_spacing(sample) if self.separator == " " else (0, False)
 
-    def head(self) -> tuple[Block, Block]:
+    def head(self) -> tuple[RowBlock, RowBlock]:
         """The first rows, and the comments among them, one of which may be the header."""
         comment = matches(self._lines, _COMMENT)
         text = pc.filter(self._lines, comment)
@@ -60,7 +60,7 @@ class Delimited:
             self._split(self._numbers[comment], text, strict=False),
         )
 
-    def blocks(self, start: int, annotations: Sequence[str]) -> Iterator[Block]:
+    def blocks(self, start: int, annotations: Sequence[str]) -> Iterator[RowBlock]:
         """The rows from line ``start`` on. Comments that open with ``annotations`` are no rows."""
         for numbers, lines in self._read_lines(BLOCK, start):
             marked = _contains(lines, b"#", b"%", b"//")
@@ -98,7 +98,7 @@ class Delimited:
             yield (numbers, lines) if keep.all() else (numbers[keep], pc.filter(lines, keep))
             begin = end + 1
 
-    def _split(self, numbers: np.ndarray, lines: pa.Array, *, strict: bool) -> Block:
+    def _split(self, numbers: np.ndarray, lines: pa.Array, *, strict: bool) -> RowBlock:
         if self.separator == " ":
             lines = self._single_spaced(numbers, lines, strict)
         if _contains(lines, b'"'):

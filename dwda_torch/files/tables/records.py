@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import Any
 
-from .cells import Block, StoredNumber, typed_block
+from .cells import RowBlock, StoredNumber, typed_block
 from .messages import line_error
 from .source import FilePath, check_size
 
@@ -22,7 +22,9 @@ def is_json(data: bytearray) -> bool:
     return bool(re.match(rb'\s*((#|//).*\n\s*)*(\[\s*)?\{\s*"', data))
 
 
-def read_records(path: FilePath, data: bytearray, header: list[str], first: int = 1) -> list[Block]:
+def read_records(
+    path: FilePath, data: bytearray, header: list[str], first: int = 1
+) -> list[RowBlock]:
     """The rows. ``header`` gains each new key; that of a nested value is ``outer.inner``."""
     columns = {name: i for i, name in enumerate(header)}
     blocks, records, size = [], _records(path, data.decode(), first), 0

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .archives import binary_format
-from .cells import Block, Cells, Row
+from .cells import Cells, Row, RowBlock
 from .containers import read_frame, read_parquet, read_xlsx
 from .delimited import Delimited
 from .messages import line_error
@@ -110,7 +110,7 @@ class Table:
         """The cells of a column that are not empty in the first rows."""
         return [row[column] for row in self.body if column < len(row) and row[column]]
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self) -> Iterator[RowBlock]:
         """All the data."""
         blocks = self._text.blocks(self.start, self._annotations) if self._text else self._blocks
         return map(self._data_rows, blocks)
@@ -144,7 +144,7 @@ class Table:
         """The lines of text that ended before this column, in the last ``read``."""
         return self._lines[self._counts <= column] if self._text else self._lines[:0]
 
-    def _data_rows(self, block: Block) -> Block:
+    def _data_rows(self, block: RowBlock) -> RowBlock:
         """Pass over blank rows and repeated headers, and refuse a row that is too long."""
         lines, starts, ends, cells, stored = block
         filled = np.concatenate([[0], np.cumsum(np.asarray(pc.binary_length(cells)))])
@@ -164,10 +164,10 @@ class Table:
                 "round a cell that holds the separator"
             )
             raise line_error(self.path, lines[long], problem, 2 * long.sum() <= keep.sum())
-        return Block(lines[keep], starts[keep], ends[keep], cells, stored)
+        return RowBlock(lines[keep], starts[keep], ends[keep], cells, stored)
 
 
-def _first_rows(blocks: Iterable[Block], most: int) -> list[Row]:
+def _first_rows(blocks: Iterable[RowBlock], most: int) -> list[Row]:
     rows: list[Row] = []
     for line, cells in (row for block in blocks for row in block.rows()):
         rows.append((line, cells))
