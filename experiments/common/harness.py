@@ -153,7 +153,8 @@ class Experiment:
         _write_csv(self.folder / "curves.csv", lines)
         if self.panels:
             figure = arranged(self.panels, min(self._columns, len(self.panels)))
-            png = self.logger.figure(f"{self.name}/All panels", figure)
+            # In a section below the curves, since a card shows it too small to read.
+            png = self.logger.figure(f"{self.name} as one picture", figure)
             (self.folder / f"{self.name}.png").write_bytes(png)
 
     def _write_rows(self) -> None:
