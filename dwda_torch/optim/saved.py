@@ -59,9 +59,11 @@ def save(optimizer: Optimizer, groups: Groups, torch_save: Callable[[], State]) 
         }
         whole["dwda"] = copied(own)
         whole["dwda"]["centres"] = [
-            [whole["state"].get(key, {}).pop("centre", None) for key in group["params"]]
+            [whole["state"].get(key, {}).get("centre") for key in group["params"]]
             for group in plain
         ]
+        for entry in whole["state"].values():
+            entry["centre"] = 0  # torch 2.6 looks up each key of the live state.
         whole["param_groups"][0]["dwda"] = (whole["dwda"],)
         return whole
 
@@ -90,9 +92,11 @@ def load(
                 for place, param in enumerate(ours["params"]):
                     if entry := saved["state"].get(theirs["params"][place]):
                         require_same("size of a dual", entry["dual"].numel(), param.numel())
-                        centre = own["centres"][index][place] if version > 1 else None
-                        entry = entry if centre is None else {**entry, "centre": centre}
+                        if version > 1:
+                            entry = {**entry, "centre": own["centres"][index][place]}
                         state[param] = copied(entry, param.device)
+                        if entry.get("centre") is None:
+                            state[param].pop("centre", None)
             group_states = copied(own["tallies"])
             states = state, group_states, network
             migration.upgrade(version, optimizer.param_groups, *states, groups.network.links.size)
