@@ -11,7 +11,8 @@ from scipy.sparse import csr_array, eye_array
 from scipy.sparse.csgraph import dijkstra
 from torch import Tensor
 
-from ..graphs.convert import adjacency, as_edge_index, cut_off, listing
+from .._text import listing
+from ..graphs.convert import adjacency, as_edge_index, cut_off
 from .ergodicity import scrambles
 from .matrices import DENSE_LIMIT, require_dense
 

@@ -14,8 +14,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._text import listing as listing
-
 if TYPE_CHECKING:
     import networkx as nx
     from scipy.sparse import csr_array

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..graphs.convert import cut_off, listing
+from .._text import listing
+from ..graphs.convert import cut_off
 from ..graphs.links import Links
 from ..weights import Round, WeightRule
 

@@ -5,7 +5,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from ..graphs.convert import listing
+from .._text import listing
 from ..weights import Round
 
 

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._text import listing
 from ..checkpoint import FORMAT, checked_format, copied, reading, require_same
 from ..constraints import Constraint, checked_constraint
-from ..graphs.convert import listing
 from ..network import connect
 from ..weights import Trust, WeightRule
 from .observation import Observation, as_tensor
@@ -35,7 +35,7 @@ class Estimator:
         x_i = argmin over X of x' A_i x / 2 - b_i' x
 
     With `Trust` and a constant quantity, the sums hold each sensor's whole record, weighted by the
-    latest verdict on it; docs/estimator.md has the equations. Sums are float64.
+    latest verdict on it; docs/methods/faults.md has the equations. Sums are float64.
     Results have the type and device of `H`. `Trust`'s judges run on the CPU, in code that is
     compiled when the first estimator of its kind is built, and then cached.
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ...graphs.convert import listing
+from ..._text import listing
 from ...network import Blocks
 from ..transport.neighbour import log
 from .messages import RankMessage

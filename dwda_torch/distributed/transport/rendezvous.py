@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 
 import torch.distributed as dist
 
+from ..._text import listing
 from ...checkpoint.settings import spelled
-from ...graphs.convert import listing
 from .handshake import Handshake, check_interface
 from .neighbour import Neighbour, Trigger
 from .world import CONNECT, Patience, World, poll
