@@ -1,4 +1,4 @@
-"""Run the experiments of docs/paper.md, or those that you name, into one new folder."""
+"""Run the experiments of docs/evidence/paper.md, or those that you name, into one new folder."""
 
 import os
 import subprocess
@@ -14,7 +14,7 @@ from dwda_torch.cli.experiment import Script, listed, scripts
 
 from .common.harness import options, run_folder
 
-#: Those of docs/paper.md.
+#: Those of docs/evidence/paper.md.
 NAMES = ("regret", "jamming", "noise", "topology", "switching", "rate", "scaling", "comparison")
 
 

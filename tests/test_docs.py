@@ -11,12 +11,12 @@ import pytest
 import dwda_torch
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
 def name(page):
-    return page.name
+    return page.relative_to(ROOT).as_posix()
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=name)
@@ -45,6 +45,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_manual_covers_every_page_and_public_name():
-    readme, api = (ROOT / "README.md").read_text("utf-8"), (ROOT / "docs/api.md").read_text("utf-8")
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+    readme = (ROOT / "README.md").read_text("utf-8")
+    api = (ROOT / "docs/reference/api.md").read_text("utf-8")
+    assert [name(page) for page in PAGES[1:] if name(page) not in readme] == []
     assert [public for public in dwda_torch.__all__ if f"`{public}(" not in api] == []

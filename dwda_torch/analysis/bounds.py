@@ -1,4 +1,4 @@
-"""The paper's bounds. docs/paper.md says when each of them holds."""
+"""The paper's bounds. docs/evidence/paper.md says when each of them holds."""
 
 import math
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""The tests of an agent's gradients. docs/trust.md has their equations. All tensors are [n].
+"""The tests of an agent's gradients. docs/methods/faults.md explains them. All tensors are [n].
 
 An agent is `known` to a test that it has failed lately, and must then do better to pass.
 """

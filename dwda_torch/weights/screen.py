@@ -1,4 +1,4 @@
-"""The rule against forged messages. docs/screen.md has its equations and limits."""
+"""The rule against forged messages. docs/methods/screen.md has its equations and limits."""
 
 import math
 import warnings

@@ -1,4 +1,4 @@
-"""The default rule: DOA repaired. docs/trust.md gives the reason for each part."""
+"""The default rule: DOA repaired. docs/methods/faults.md gives the reason for each part."""
 
 import warnings
 from typing import Any

@@ -1,7 +1,7 @@
 """The logs of real deployments: sound readings accused, faults found, and gaps filled.
 
 The folder holds NAME.csv, wide tables with a time column, and may hold NAME_labels.csv with 1 on
-each faulty reading. docs/deployments.md names the sources. Seeds draw the injected faults.
+each faulty reading. docs/evidence/faults.md names the sources. Seeds draw the injected faults.
 """
 
 import warnings

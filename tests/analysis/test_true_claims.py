@@ -1,4 +1,4 @@
-"""The paper's inequalities that hold, under the conditions that docs/paper.md gives."""
+"""The paper's inequalities that hold, under the conditions that docs/evidence/paper.md gives."""
 
 import math
 

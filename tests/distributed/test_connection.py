@@ -274,7 +274,7 @@ def test_the_store_listens_only_at_master_addr(job):
 
 
 def test_the_architecture_page_lists_the_state_machine():
-    page = (Path(__file__).parents[2] / "docs" / "architecture.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/reference/architecture.md").read_text()
     drawn = set(re.findall(r"^ +(\w+) --> (\w+): (\w+)", page, re.MULTILINE))
     table = {(s.name, t.value[0].name, t.name) for t in Trigger for s in t.value[1:]}
     assert drawn == table

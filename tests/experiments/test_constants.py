@@ -1,4 +1,4 @@
-"""The experiment on the judges' constants, their table in the manual, and the speed benchmark."""
+"""The experiment on the judges' constants, their place in the manual, and the speed benchmark."""
 
 import re
 import sys
@@ -11,15 +11,15 @@ from experiments.benchmarks import estimator
 from experiments.sensors import constants
 
 
-def test_the_manual_lists_every_constant_with_its_value():
-    page = (Path(__file__).parents[2] / "docs" / "faults.md").read_text("utf-8")
-    rows = re.findall(r"^\| (\w+) \| `(\w+)` \| (-?[\d.]+) \|", page, re.MULTILINE)
-    assert {(judge.lower(), name): float(value) for judge, name, value in rows} == {
-        (judge, name): value
-        for judge, (module, _) in constants.JUDGES.items()
-        for name, value in constants.tunable(module).items()
-    }
-    assert len(rows) <= 29
+def test_the_manual_leads_to_every_constant_and_its_reason():
+    root, count = Path(__file__).parents[2], 0
+    page = (root / "docs/methods/faults.md").read_text("utf-8")
+    for module, _ in constants.JUDGES.values():
+        path = module.__name__.replace(".", "/") + ".py"
+        explained = re.findall(r"^#: .+\n(\w+) = ", (root / path).read_text("utf-8"), re.MULTILINE)
+        assert f"(../../{path})" in page and explained == list(constants.tunable(module))
+        count += len(explained)
+    assert count <= 30
 
 
 def test_a_constant_is_halved_doubled_and_put_back(tmp_path, monkeypatch):

@@ -1,4 +1,4 @@
-"""The equations of docs/estimator.md for one scalar, a sensor at a time and with dense matrices."""
+"""The records of docs/methods/faults.md for a scalar, a sensor at a time, with dense matrices."""
 
 from math import exp, inf, isfinite, isnan, log, nan
 

@@ -1,4 +1,4 @@
-"""The judge of gradients against docs/trust.md, transcribed for one agent at a time."""
+"""The judge of gradients, transcribed in full for one agent at a time."""
 
 from collections import defaultdict
 from math import exp, log, sqrt

@@ -31,7 +31,7 @@ class Presence(Enum):
 
 
 class Trigger(Enum):
-    """Each leads to its first state from the others. docs/architecture.md has the drawing."""
+    """Each leads to its first state from the others. docs/reference/architecture.md draws it."""
 
     #: A frame has come from it.
     HEARD = Presence.UP, Presence.DOWN, Presence.FINISHED

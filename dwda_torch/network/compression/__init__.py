@@ -6,7 +6,7 @@ With a_i an agent's row plus its lead, and r the reference of its link to agent 
     y_i = y_i + sum_j P_ij (q_j - q_i)
     r   = r + (q_i + q_j) / 2        only if both ends have both messages
 
-docs/slow-links.md has the reasons.
+docs/methods/optimizer.md has the reasons.
 """
 
 from .agents import Compression, Key
