@@ -14,6 +14,7 @@ from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
 from multiprocessing import get_context
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -104,6 +105,8 @@ def _on_threads(threads: int, work: Work) -> None:
 
 def _peak_memory(mode: str, n: int) -> int:
     updating(mode, regular(n))
+    if (status := Path("/proc/self/status")).exists():  # Linux's ru_maxrss has the parent's peak.
+        return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 
