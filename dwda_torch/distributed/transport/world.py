@@ -115,8 +115,11 @@ def _number(name: str) -> int:
 def _serve(host: str, port: int) -> dist.Store:
     """Host the store until the process ends. A later init_process_group shares it."""
     options: dict[str, Any] = {"is_master": True, "wait_for_workers": False, "multi_tenant": True}
+    options["master_listen_fd"] = _listener(host, port)
     try:
-        return dist.TCPStore(host, port, master_listen_fd=_listener(host, port), **options)
+        with suppress(NotImplementedError):  # In older torch, libuv's server takes no socket.
+            return dist.TCPStore(host, port, **options)
+        return dist.TCPStore(host, port, use_libuv=False, **options)
     except RuntimeError as error:
         raise OSError(
             f"Rank 0 cannot host the store at {host}:{port}; choose a free MASTER_PORT"
