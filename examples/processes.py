@@ -48,11 +48,11 @@ def main() -> None:
                 torch.save({"model": model.state_dict(), "optimizer": opt.state_dict()}, draft)
                 draft.replace(file)  # A crash must not leave half a checkpoint.
             time.sleep(args.pause)
-        peers.average(model)
 
-    x = torch.linspace(-2, 2, 200).unsqueeze(1)
-    error = torch.nn.functional.mse_loss(model(x), x.sin()).item()
-    print(f"rank {peers.rank}: error {error:.4f} on the whole curve\n", end="")
+        x = torch.linspace(-2, 2, 200).unsqueeze(1)
+        error = torch.nn.functional.mse_loss(model(x), x.sin()).item()
+        print(f"rank {peers.rank}: error {error:.4f} on the whole curve\n", end="")
+        peers.average(model)  # One model, to save or to serve.
 
 
 if __name__ == "__main__":
