@@ -40,6 +40,7 @@ def test_it_gives_the_commands_tables_and_leaves_no_trace(log, capsys):
     assert repr(result) in capsys.readouterr().out
     for name, path in zip(TABLES[:4], OUTPUTS.split()[1::2], strict=False):
         written = pd.read_csv(path, index_col=0, parse_dates=True)
+        written.index = written.index.as_unit("us")
         assert_frame_equal(getattr(result, name), written, check_dtype=False)
     events = pd.read_csv("events.csv", parse_dates=["start", "end"])
     assert_frame_equal(result.events, events, check_dtype=False)

@@ -16,7 +16,11 @@ from dwda_torch.reporting.series import stretches, thinned
 from dwda_torch.sensors.events import Event
 
 # A missing glyph is a warning.
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning"),
+    # matplotlib 3.9 calls pyparsing by its old names.
+    pytest.mark.filterwarnings("ignore:'[a-zA-Z]+' (argument is )?deprecated"),
+]
 
 NAMES = [
     *(f"building_north_campus_floor_{k // 3}_room_{k % 3}_temperature_celsius" for k in range(6)),
