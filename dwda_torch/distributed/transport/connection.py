@@ -14,7 +14,6 @@ writer has no such way out, and waits for a limited time.
 
 import math
 import threading
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import timedelta
@@ -64,11 +63,11 @@ class Connection:
         self._early: Frame | None = None
         self._unfinished: list[Any] = []
         self._watermarks = Watermarks([])
-        self._threads = [
+        self.threads = [
             threading.Thread(target=self._run, args=(work,), name="dwda-connection", daemon=True)
             for work in (self._read, self._write)
         ]
-        for thread in self._threads:
+        for thread in self.threads:
             thread.start()
 
     def admit(self, limit: float) -> None:
@@ -101,12 +100,6 @@ class Connection:
                 group.recv([allocate(1)], self._other, _CUT).wait(timedelta(milliseconds=1))
         activity.set()
 
-    def join(self, end: float) -> None:
-        """Wait for the threads of a closed connection, at most until the time `end`."""
-        for thread in self._threads:
-            if thread is not threading.current_thread():
-                thread.join(max(end - time.monotonic(), 0))
-
     def _run(self, work: Callable[[], None]) -> None:
         try:
             while not self.ended:
@@ -114,7 +107,7 @@ class Connection:
         except ConnectionError:
             # After a last word the other side hangs up, which the writer may notice first.
             if work == self._write:
-                self._threads[0].join(0.1)
+                self.threads[0].join(0.1)
         except Exception as error:
             self.error = error
         finally:

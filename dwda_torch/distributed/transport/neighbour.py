@@ -54,6 +54,8 @@ class Neighbour:
         self._inboxes = {kind: FrameQueue() for kind in (FrameKind.ROUND, *MAIL)}
         self.inbox, self.follow_ups, self.letters, self.postcards = self._inboxes.values()
         self._outbox = Outbox(newest_only)
+        #: Those of ended connections too. One that leaves gloo while Python exits aborts it.
+        self._threads: list[threading.Thread] = []
         #: How often it has gone down or finished.
         self.absences = 0
         #: The most bytes that one of its frames may have.
@@ -179,10 +181,10 @@ class Neighbour:
         self._stop.set()
         if self._connection is not None:
             self._connection.close()
-            self._connection.join(end)
         # Bounded, as a call to a frozen store never returns.
-        if self._connector is not threading.current_thread():
-            self._connector.join(max(end - time.monotonic(), 0))
+        for thread in (*self._threads, self._connector):
+            if thread is not threading.current_thread():
+                thread.join(max(end - time.monotonic(), 0))
         self._connection = self._offer = None
         for inbox in (self.inbox, self.follow_ups, self.letters):
             inbox.keep([])
@@ -192,6 +194,8 @@ class Neighbour:
         if self._connection is not None or self._offer is None:
             return
         self._connection = Connection(self._offer, self._outbox, self._inboxes, self.limit)
+        self._threads = [each for each in self._threads if each.is_alive()]
+        self._threads += self._connection.threads
         self._offer, self._received, self.reached = None, 0, True
         if not self.present:  # If each side has given up on the other, one has to speak first.
             self._outbox.put(Frame(FrameKind.HEARTBEAT))
